@@ -10,6 +10,11 @@ from launch import run
 from meshes import DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
+from whdg_fenicsx.data.cells import Cells
+from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.petsc_solver import create_solver
 
 MULTIGRID = {"pc_type": "mg"}
 
@@ -89,8 +94,27 @@ def test_solving_again_compiles_nothing_and_keeps_the_factors(cell, caplog, monk
 def test_stages_show_in_log_view():
     script = """
 import whdg_fenicsx as whdg
+from whdg_fenicsx.data.cells import Cells
+from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.petsc_solver import create_solver
 from dolfinx import mesh
 from mpi4py import MPI
 msh = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)
 whdg.DriftDiffusionProblem(msh, bcs=[whdg.Dirichlet(1.0)]).solve()"""
     assert "whdg local solvers" in run("-c", script, env={"PETSC_OPTIONS": "-log_view"})
+
+
+def test_a_failed_factorisation_does_not_spoil_the_next():
+    skeleton = Skeleton(Cells(unit_mesh("triangle", 3)))
+    matrix = TraceMatrix(skeleton, 1, skeleton.exterior[:, None])
+    solver = create_solver(matrix, SolverOptions({}, "test_"))
+    schur = np.tile(1 - 3 * np.eye(3), (skeleton.cells.count, 1, 1))
+    rhs = 1.0 * ~skeleton.exterior[:, None]
+    for _ in range(2):
+        matrix.assemble(np.zeros_like(schur))
+        with pytest.raises(whdg.SolverError):
+            solver.solve(rhs)
+        matrix.assemble(schur)
+        assert np.allclose(matrix.multiply(solver.solve(rhs)), rhs)

@@ -35,7 +35,7 @@ def _direct_defaults(matrix: TraceMatrix) -> dict[str, Any]:
 
 
 class PetscSolver:
-    """A KSP that raises when it fails.
+    """A KSP that raises when it fails, and starts afresh at the next solve.
 
     Attributes:
         direct: Whether it is a plain factorisation.
@@ -51,18 +51,23 @@ class PetscSolver:
         configure: Callable[[PETSc.PC], None] | None = None,
     ) -> None:
         self._matrix, self._options, self._defaults = matrix, options, defaults
-        self.ksp = PETSc.KSP().create(matrix.comm)
-        self.ksp.setOptionsPrefix(options.prefix)
-        matrix.mat.setOptionsPrefix(options.prefix)
-        self.ksp.setOperators(matrix.mat)
-        self._solution, self._rhs = matrix.mat.createVecs()
-        with self._petsc():
-            if configure:
-                configure(self.ksp.getPC())
-            self.ksp.setFromOptions()
+        self._configure = configure
+        self._create()
         self.direct = self.ksp.getType() == "preonly"
         self.tolerance = 0.0 if self.direct else self.ksp.rtol
         self.iterations = 0
+
+    def _create(self) -> None:
+        matrix, self._failed = self._matrix, False
+        self.ksp = PETSc.KSP().create(matrix.comm)
+        self.ksp.setOptionsPrefix(self._options.prefix)
+        matrix.mat.setOptionsPrefix(self._options.prefix)
+        self.ksp.setOperators(matrix.mat)
+        self._solution, self._rhs = matrix.mat.createVecs()
+        with self._petsc():
+            if self._configure:
+                self._configure(self.ksp.getPC())
+            self.ksp.setFromOptions()
 
     @contextlib.contextmanager
     def _petsc(self) -> Iterator[None]:
@@ -74,6 +79,10 @@ class PetscSolver:
 
     def solve(self, rhs: np.ndarray, reduction: float = 0.0) -> np.ndarray:
         """Values by facet that reduce the residual by this factor, or by `tolerance`."""
+        if self._failed:
+            # PETSc keeps a factorisation's error, and after an exception its vectors stay locked.
+            self._create()
+        self._failed = True
         # Norms of tiny or huge vectors would underflow or overflow.
         shift = int(np.frexp(largest(self._matrix.comm, np.abs(rhs)))[1])
         self._matrix.to_vector(np.ldexp(rhs, -shift), self._rhs)
@@ -89,6 +98,7 @@ class PetscSolver:
                 f"not converge: {_REASONS.get(reason, reason)} after "
                 f"{self.ksp.getIterationNumber()} iterations.{hint}"
             )
+        self._failed = False
         with np.errstate(all="ignore"):
             return np.ldexp(self._matrix.from_vector(self._solution) * self._matrix.scale, shift)
 
