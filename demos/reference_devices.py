@@ -1,4 +1,4 @@
-"""Four devices whose currents DEVSIM has computed; see reference_currents.json."""
+"""Devices whose currents DEVSIM has computed; see reference_currents.json."""
 
 import itertools
 import json
@@ -117,10 +117,16 @@ def mosfet(**options: object) -> sc.Device:
     )
 
 
-def sweep_as_reference(name: str, device: sc.Device, rtol: float) -> tuple[sc.Curve, np.ndarray]:
+# The same devices at high voltages.
+reverse_diode, mosfet_3v = corner_diode, mosfet
+
+
+def sweep_as_reference(
+    name: str, device: sc.Device, rtol: float | None
+) -> tuple[sc.Curve, np.ndarray]:
     """The curve at the reference's biases, and its currents' relative errors."""
     biases = REFERENCE[name]["biases"]
     bias = {contact: [point[contact] for point in biases] for contact in biases[0]}
-    contact = "drain" if name == "mosfet" else "anode"
+    contact = "drain" if "drain" in bias else "anode"
     curve = device.sweep(contact, bias.pop(contact), rtol, bias=bias, progress=False)
     return curve, np.abs(curve.current[contact] / REFERENCE[name]["currents"] - 1)
