@@ -17,9 +17,11 @@ from reference_devices import REFERENCE, SILICON
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import semiconductor as sc
-from whdg_fenicsx.semiconductor.equations import Blocks, linearise
+from whdg_fenicsx.semiconductor.cell_fields import Blocks
+from whdg_fenicsx.semiconductor.equations import linearise
+from whdg_fenicsx.semiconductor.equilibrium import neutral_state
 from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.newton import neutral_state
+from whdg_fenicsx.semiconductor.regimes import Regime, create_regimes
 
 
 def assert_currents_cancel(curve):
@@ -65,7 +67,8 @@ def test_mosfet_at_low_drain_voltage():
 
 
 @pytest.mark.parametrize(
-    ("cell", "degree"), [("interval", 2), ("triangle", 1), ("quadrilateral", 0)]
+    ("cell", "degree"),
+    [("interval", 2), ("triangle", 2), ("quadrilateral", 0), ("tetrahedron", 1), ("hexahedron", 1)],
 )
 def test_the_jacobian_is_exact(cell, degree):
     def odd(n, p, n_i):
@@ -81,6 +84,13 @@ def test_the_jacobian_is_exact(cell, degree):
     device = bar(2, 1e-6, cell, material=materials, contacts=contacts, doping=1e17, generation=1e24)
     model, rng = Model(device._layout, degree), np.random.default_rng(0)
     state, at = neutral_state(model, np.zeros(1)), Blocks(model)
+    allowed = len(Regime) if model.spaces.vertices.usable else Regime.MONOTONE
+    kinds = rng.permuted(np.arange(2 * model.cells.count) % allowed).reshape(-1, 2)
+    kinds[(kinds == Regime.BOX).any(axis=1)] = Regime.BOX
+    kinds[~model.conducting] = Regime.WEIGHTED
+    regimes = create_regimes(
+        model, kinds, *rng.random((2, *kinds.shape)) * (kinds != Regime.UPWIND)
+    )
     scales = np.ones_like(state.local)
     scales[:, : at.density[0].start], scales[:, at.density[0].start : at.potential.start] = (
         1e12,
@@ -99,10 +109,11 @@ def test_the_jacobian_is_exact(cell, degree):
             state, local=state.local + size * change[0], traces=state.traces + size * change[1]
         )
 
-    state = replace(
-        moved(state, random_change(), 0.05), theta=rng.random(state.theta.shape), light=1.0
-    )
+    state = replace(moved(state, random_change(), 0.05), regimes=regimes, light=1.0)
+    state.fluxes[regimes.monotone], state.amplitudes[regimes.monotone] = 0, 0
     change = random_change()
+    unused = replace(state, local=change[0])
+    unused.fluxes[regimes.monotone], unused.amplitudes[regimes.monotone] = 0, 0
     own = change[1][model.skeleton.cell_facets].transpose(0, 2, 1, 3).reshape(len(scales), -1)
     terms = linearise(state, slice(None))[:, :, :-1] * np.hstack([change[0], own])[:, None]
     ahead, behind = (

@@ -78,7 +78,7 @@ class Refinement:
         sent = [values[self._parents[request]] for request in self._requests]
         return np.concatenate(self._coarse.comm.alltoall(sent))[self._arrivals]
 
-    def _in_parents(self, points: np.ndarray, batch: slice = slice(None)) -> np.ndarray:
+    def in_parents(self, points: np.ndarray, batch: slice = slice(None)) -> np.ndarray:
         """Reference points of the fine cells, in their parents' coordinates [cell, point, axis]."""
         cells = self.fine.cells
         shift = cells.origin[batch] - self._origin[batch]
@@ -90,7 +90,7 @@ class Refinement:
         cells, values = self.fine.cells, self.inherit(field.values)
         points, to_coefficients = polynomials.projection(cells.type, field.degree)
         for batch in batches(cells.count, to_coefficients.size):
-            x = self._in_parents(points, batch)
+            x = self.in_parents(points, batch)
             table = polynomials.tabulate(cells.type, field.degree, x.reshape(-1, cells.dim))
             table = table.reshape(-1, *x.shape[:2]).transpose(1, 0, 2)
             values[batch] = values[batch] @ table @ to_coefficients
@@ -99,7 +99,7 @@ class Refinement:
     def carry_facet_values(self, values: np.ndarray) -> np.ndarray:
         """Values by coarse facet as values by fine facet, zero inside the coarse cells."""
         cell = self.fine.cells.type
-        x = self._in_parents(basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1))
+        x = self.in_parents(basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1))
         barycentric = np.dstack([1 - x.sum(axis=2), x])
         # A facet lies opposite the vertex of its number, but in 1D it is that vertex.
         on_facet = np.abs(barycentric - (self.fine.cells.dim == 1)) < 1e-3

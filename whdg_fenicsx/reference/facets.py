@@ -50,7 +50,7 @@ def restrictions(cell: CellType, degree: int, facet_degree: int) -> np.ndarray:
 
 
 @functools.cache
-def _symmetries(facet: CellType) -> list[tuple[int, ...]]:
+def symmetries(facet: CellType) -> list[tuple[int, ...]]:
     """Each symmetry as the local vertices that take the shared positions 0, 1, ..."""
     orders = itertools.permutations(range(len(basix.topology(facet)[0])))
     return [p for p in orders if facet != CellType.quadrilateral or p[0] + p[3] == 3]
@@ -67,7 +67,7 @@ def orientations(facet: CellType, vertices: np.ndarray) -> np.ndarray:
         return (vertices[..., 0] > vertices[..., 1]).astype(np.int32)
     first = vertices.argmin(axis=-1)
     kinds = np.zeros(first.shape, dtype=np.int32)
-    for kind, order in enumerate(_symmetries(facet)):
+    for kind, order in enumerate(symmetries(facet)):
         kinds[(first == order[0]) & (vertices[..., order[1]] < vertices[..., order[2]])] = kind
     return kinds
 
@@ -79,7 +79,7 @@ def transforms(facet: CellType, degree: int) -> np.ndarray:
         return np.ones((1, 1, 1))
     points, to_coefficients = polynomials.projection(facet, degree)
     corners = basix.geometry(facet)
-    turned = (_span(corners[list(order)], points) for order in _symmetries(facet))
+    turned = (_span(corners[list(order)], points) for order in symmetries(facet))
     values = np.array([polynomials.tabulate(facet, degree, x) for x in turned])
     matrices = polynomials.without_noise(values @ to_coefficients)
     # Exact signs keep the constant exact, and with it the balance of mass.

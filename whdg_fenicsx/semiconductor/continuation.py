@@ -1,7 +1,7 @@
 """Find the way from equilibrium to a bias, refining the mesh where that is allowed."""
 
 import contextlib
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,19 +9,26 @@ from whdg_fenicsx.errors import SolverError
 from whdg_fenicsx.meshing.refinement import is_refinable, mark_bulk
 from whdg_fenicsx.parallel import anywhere, largest, total
 from whdg_fenicsx.semiconductor.currents import terminal_currents
+from whdg_fenicsx.semiconductor.equations import exchanges
+from whdg_fenicsx.semiconductor.equilibrium import neutral_state
 from whdg_fenicsx.semiconductor.estimates import current_errors, potential_errors
 from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.newton import LOOSE, TIGHT, Newton, neutral_state
+from whdg_fenicsx.semiconductor.newton import LOOSE, TIGHT, Newton
+from whdg_fenicsx.semiconductor.selection import (
+    RESOLVED_PECLET,
+    RESTING_PECLET,
+    with_box_method,
+    with_suited_regimes,
+)
 from whdg_fenicsx.semiconductor.state import DeviceState
 from whdg_fenicsx.semiconductor.transfer import refine_state
 from whdg_fenicsx.timing import logger
 from whdg_fenicsx.trace.options import SolverOptions
 
-# Refining keeps the cell Péclet number below this, near where the full weight turns unstable.
-_MOST_PECLET = 8.0
 _MOST_ROUNDS = 40
 _FIRST_STEP_VOLTS = 0.2
 _MOST_SETBACKS = 60
+_MOST_PROMOTIONS = 6
 
 type Progress = tuple[DeviceState, float]
 
@@ -33,11 +40,6 @@ class Outcome:
     state: DeviceState
     currents: dict[str, float]
     error: float
-
-
-def _with_suited_theta(state: DeviceState) -> DeviceState:
-    with np.errstate(all="ignore"):
-        return state.with_theta(state.suited_theta())
 
 
 class Continuation:
@@ -70,11 +72,12 @@ class Continuation:
             finer = refine_state(state, marked)
         return finer if total(self._comm, finer.model.cells.count) <= self._max_cells else None
 
-    def _equilibrium(self, voltages: np.ndarray, near: DeviceState | None) -> DeviceState:
-        guess = neutral_state(near.model if near else self._first_model, voltages)
-        state = self._newton.equilibrium(guess, voltages)
+    def _equilibrium(self, voltages: np.ndarray, model: Model) -> DeviceState:
+        state = self._newton.equilibrium(neutral_state(model, voltages), voltages, cold=True)
+        # The bands limit this fall, whatever the voltage. Intervals are cheap enough to resolve it.
+        limit = RESOLVED_PECLET if model.cells.dim == 1 else RESTING_PECLET
         for _ in range(_MOST_ROUNDS):
-            if (finer := self._refined(state, state.peclet() > _MOST_PECLET)) is None:
+            if (finer := self._refined(state, state.peclet > limit)) is None:
                 break
             state = self._newton.equilibrium(finer, voltages)
         return state
@@ -88,9 +91,13 @@ class Continuation:
         """The next state on the way, fit to step on from, and the iterations that it took."""
         state = self._newton.solve(state, voltages, light, LOOSE)
         iterations = self._newton.iterations
-        state = _with_suited_theta(state)
-        while largest(self._comm, peclet := state.peclet()) > _MOST_PECLET:
-            if (finer := self._refined(state, peclet > 0.8 * _MOST_PECLET)) is None:
+        state = with_suited_regimes(state, held=True)
+        # At degree 0 no cell can turn monotone, so those that would are split.
+        while not state.model.spaces.vertices.usable:
+            peclet = state.peclet * state.regimes.weighted.any(axis=1)
+            if largest(self._comm, peclet) <= RESOLVED_PECLET:
+                break
+            if (finer := self._refined(state, peclet > 0.8 * RESOLVED_PECLET)) is None:
                 break
             state = self._settle(finer, LOOSE)
         return state, iterations
@@ -110,8 +117,8 @@ class Continuation:
             goal = (1 - reach) * first + reach * voltages, light * dimming ** (1 - reach)
             try:
                 reached, iterations = self._step(state, *goal)
-                if reach == 1 or setbacks > 1:
-                    verified = (reached := self._polish(reached)), reach
+                if reach == 1:
+                    verified = (reached := self._sharpened(reached)), reach
             except SolverError as error:
                 failures, setbacks = failures + 1, setbacks + 1
                 self._step_volts = (reach - done) * span / 3
@@ -119,71 +126,116 @@ class Continuation:
                 if setbacks > _MOST_SETBACKS or self._step_volts < 1e-6:
                     raise SolverError(f"{error} It got as far as {self._place(state)}.") from None
                 if failures > 1 or self._step_volts < 1e-2:
-                    verified = state, done = self._recover((state, done), verified)
+                    state, done = self._recover((state, done), verified)
                 continue
             self._log("Reached %s V in %d iterations", goal[0], iterations)
-            if iterations <= 4:
-                self._step_volts = max(self._step_volts, 1.7 * (reach - done) * span)
-            elif iterations > 8:
+            if iterations <= 7:
+                growth = (
+                    2.0
+                    if iterations <= 4 or anywhere(self._comm, reached.regimes.monotone)
+                    else 1.0
+                )
+                self._step_volts = max(self._step_volts, growth * (reach - done) * span)
+            elif iterations > 12:
                 self._step_volts *= 0.7
             state, done, failures = reached, reach, 0
         return state
 
     def _recover(self, latest: Progress, verified: Progress) -> Progress:
         """A sound place to go on from, when short steps fail too."""
-        with contextlib.suppress(SolverError):
-            verified = self._polish(latest[0]), latest[1]
-        state, done = verified
+        state, model = latest[0], latest[0].model
+        if model.spaces.vertices.usable and anywhere(
+            self._comm, model.conducting & ~state.regimes.box
+        ):
+            for state, done in (latest, verified):
+                with contextlib.suppress(SolverError):
+                    state = self._settle(with_box_method(state), LOOSE)
+                    self._log("Going on with the box method")
+                    self._step_volts = max(self._step_volts, _FIRST_STEP_VOLTS)
+                    return state, done
         # On a coarse mesh the path can come to an end that the device's own does not have.
-        with contextlib.suppress(SolverError):
-            if self._adaptive:
-                state = self._improved(state, self._assess(state)[1]) or state
-        return state, done
+        for state, done in (latest, verified):
+            with contextlib.suppress(SolverError):
+                state = self._polish(state)
+                if self._adaptive and (finer := self._marked(state, self._assess(state)[1], 0.7)):
+                    state = self._polish(finer)
+                return state, done
+        return verified
 
-    def _light_up(self, dark: DeviceState) -> DeviceState:
+    def _light_up(self, dark: DeviceState, light: float) -> DeviceState:
         """Find a light dim enough to be a small change, and go on from there."""
         for decades in range(0, 100, 4):
             try:
-                state, _ = self._step(dark, dark.voltages, 10.0**-decades)
+                state, _ = self._step(dark, dark.voltages, light * 10.0**-decades)
                 state = self._settle(state, 1e-3)
             except SolverError:
                 continue
-            return self._ramp(state, state.voltages, 1.0)
+            return self._ramp(state, state.voltages, light)
         raise SolverError("Newton's method did not converge even in the faintest light.")
 
-    def _improved(
-        self, state: DeviceState, errors: np.ndarray, share: float = 0.7
-    ) -> DeviceState | None:
-        """Solved again with the cells split that hold a share of the errors, if any may be."""
-        if (finer := self._refined(state, mark_bulk(state.model.cells, errors, share))) is None:
+    def _marked(self, state: DeviceState, errors: np.ndarray, share: float) -> DeviceState | None:
+        """With the cells split that hold a share of the errors, if any may be."""
+        return self._refined(state, mark_bulk(state.model.cells, errors, share))
+
+    def _improved(self, state: DeviceState, errors: np.ndarray, share: float) -> DeviceState | None:
+        """Solved again on the `_marked` mesh."""
+        if (finer := self._marked(state, errors, share)) is None:
             return None
         if self.at_rest(state.voltages):
             return self._newton.equilibrium(finer, state.voltages)
-        return self._polish(finer)
+        try:
+            return self._polish(finer)
+        except SolverError:
+            # The coarse solution was too far off to start from.
+            self._log("No convergence on the finer mesh; starting afresh on it")
+            self._step_volts = _FIRST_STEP_VOLTS
+            return self._from_cold(state.voltages, finer.model, state.light)
+
+    def _from_cold(self, voltages: np.ndarray, model: Model, light: float) -> DeviceState:
+        level = min(np.sort(voltages[self._ohmic]), key=abs)
+        state = self._equilibrium(np.where(self._ohmic, level, voltages), model)
+        if light:
+            state = self._light_up(state, light)
+        return self._ramp(state, voltages, light)
 
     def _place(self, state: DeviceState) -> str:
         place = describe(dict(zip(state.model.layout.contacts, state.voltages, strict=True)))
         light = f" and {state.light:.2g} of the light" if state.model.lit else ""
-        peclet = largest(self._comm, state.peclet())
+        peclet = largest(self._comm, state.peclet)
         return f"{place}{light}, where the potential falls by up to {peclet:.0f} kT/q in a cell"
 
     def _polish(self, state: DeviceState) -> DeviceState:
-        """Converge fully, with the θ that suits the result."""
-        peclet, model = largest(self._comm, state.peclet()), state.model
-        if not self._adaptive and peclet > model.spaces.peclet:
-            # On a fixed mesh, nothing else would make up for a rule that misses the weight.
-            state = replace(state, model=Model(model.layout, model.spaces.degree, 1.2 * peclet))
-        state = self._settle(state, LOOSE)
-        state = _with_suited_theta(state)
+        """Converge fully, in the regimes that suit the result."""
+        return self._sharpened(with_suited_regimes(self._settle(state, LOOSE), held=True))
+
+    def _sharpened(self, state: DeviceState) -> DeviceState:
+        """The same from the result of a `_step`."""
+        before = np.inf
+        skeleton, held = state.model.skeleton, np.zeros((state.model.cells.count, 1), dtype=bool)
+        for _ in range(_MOST_PROMOTIONS):
+            if not 0 < (count := total(self._comm, state.regimes.monotone)) < before:
+                break
+            suited = with_suited_regimes(state, held)
+            if not anywhere(self._comm, suited.regimes.kinds < state.regimes.kinds):
+                break
+            try:
+                before = 0.9 * count + anywhere(self._comm, state.regimes.box) * count
+                state = with_suited_regimes(self._settle(suited, LOOSE), held=True)
+            except SolverError:
+                before = np.inf
+                touched = np.repeat(
+                    (held[:, 0] | self._newton.restless)[:, None, None], skeleton.per_cell, 1
+                )
+                held = skeleton.sum_over_cells(1.0 * touched)[skeleton.cell_facets].any(axis=1)
         return self._settle(state, TIGHT)
 
     def _assess(self, state: DeviceState) -> tuple[Outcome, np.ndarray]:
         if self.at_rest(state.voltages):
             values, errors = {}, potential_errors(state, self._newton)
         else:
-            currents = terminal_currents(state)
+            currents = terminal_currents(state, passed := exchanges(state))
             values = {name: current for name, (_, current) in currents.items()}
-            errors = current_errors(state, currents, self._newton)
+            errors = current_errors(state, passed, currents, self._newton)
         currents_of_all = dict.fromkeys(state.model.layout.contacts, 0.0) | values
         outcome = Outcome(
             state, currents_of_all, float(np.nan_to_num(total(self._comm, errors), nan=np.inf))
@@ -194,13 +246,13 @@ class Continuation:
 
     def solve(self, voltages: np.ndarray, near: DeviceState | None) -> Outcome:
         """Solve from a state nearby, or from cold."""
-        rests = self.at_rest(voltages)
-        if rests or near is None:
-            level = min(np.sort(voltages[self._ohmic]), key=abs)
-            near = self._equilibrium(np.where(self._ohmic, level, voltages), near)
-            if near.model.lit:
-                near = self._light_up(near)
-        state = near if rests else self._ramp(near, voltages, near.light)
+        model = near.model if near else self._first_model
+        if self.at_rest(voltages):
+            state = self._equilibrium(voltages, model)
+        elif near is None:
+            state = self._from_cold(voltages, model, float(model.lit))
+        else:
+            state = self._ramp(near, voltages, near.light)
         for _ in range(_MOST_ROUNDS):
             outcome, errors = self._assess(state)
             if self._rtol is None or outcome.error <= self._rtol:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from whdg_fenicsx.parallel import anywhere, largest, total
-from whdg_fenicsx.semiconductor.equations import Blocks
+from whdg_fenicsx.semiconductor.cell_fields import Blocks
 from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.semiconductor.model import SIGNS, Model
 from whdg_fenicsx.semiconductor.state import DeviceState
@@ -28,19 +28,25 @@ class Terminal:
     sources: np.ndarray
     sides: np.ndarray
 
-    def shares(self, state: DeviceState) -> np.ndarray:
-        """Each cell's term of the sum."""
-        spaces = state.model.spaces
-        _, densities = state.carriers(spaces.table)
-        rates = state.model.net_recombination(densities, state.light, slice(None))[0]
-        outflows = state.fluxes @ spaces.outflows(slice(None))[:, :, :, 0]
-        flowing = np.einsum("csf,csf->c", self.sides, outflows)
-        return flowing - self.sources * np.einsum("cq,cq->c", rates, spaces.measure)
+    def row_weights(self, model: Model) -> np.ndarray:
+        """The weights [cell, row] of the sum, on the rows of the cells' tensors."""
+        at = Blocks(model)
+        weights = np.zeros((model.cells.count, at.size + 1))
+        by_node = self.sides[..., None] * model.spaces.vertices.unit_trace
+        weights[:, at.trace[0].start : -1] = by_node.reshape(
+            len(weights), at.size - at.trace[0].start
+        )
+        weights[:, -1] = -self.sources
+        return weights
+
+    def shares(self, model: Model, exchanges: np.ndarray) -> np.ndarray:
+        """Each cell's term of the sum, from the `exchanges` of a state."""
+        return np.einsum("ci,ci->c", self.row_weights(model), exchanges)
 
     def gross(self, state: DeviceState) -> float:
         """About the size of the opposing flows whose difference the current is."""
         model, spaces, cells = state.model, state.model.spaces, state.model.cells
-        _, densities = state.carriers(spaces.table)
+        densities = state.densities(spaces.points)
         slopes = model.net_recombination(densities, 0.0, slice(None))[1]
         recombining = np.abs(self.sources[:, None] * slopes * densities[0]) * spaces.measure
         diffusing = np.abs(self.sides).sum(axis=2).T * (model.diffusivity * np.abs(densities)).min(
@@ -49,20 +55,10 @@ class Terminal:
         conductance = cells.volume * (cells.inverse**2).sum(axis=(1, 2))
         return total(cells.comm, recombining) + total(cells.comm, diffusing * conductance)
 
-    def gradient(self, tensors: np.ndarray, at: Blocks, batch: slice) -> np.ndarray:
-        """The sum's derivative [cell, unknown], from the rows that hold its terms."""
-        gradient = -self.sources[batch, None] * tensors[:, at.density[0].start, :-1]
-        for carrier in range(2):
-            sides = self.sides[batch, carrier]
-            outflows = tensors[:, at.trace[carrier], at.flux[carrier]]
-            means = outflows[:, :: outflows.shape[1] // sides.shape[1]]
-            gradient[:, at.flux[carrier]] = np.einsum("cf,cfi->ci", sides, means)
-        return gradient
-
 
 def log_density(state: DeviceState, carrier: int) -> np.ndarray:
     """About the logarithm [cell] of a carrier's density."""
-    return np.log(np.abs(state.amplitudes[:, carrier]).sum(axis=1) + 1e-300)
+    return np.log(state.density_sizes()[:, carrier] + 1e-300)
 
 
 def dense_region(
@@ -107,8 +103,13 @@ def create_terminal(state: DeviceState, name: str) -> Terminal:
     return surround(state.model, {each: _around_contact(state, name, each) for each in range(2)})
 
 
-def terminal_currents(state: DeviceState) -> dict[str, tuple[Terminal, float]]:
+def terminal_currents(
+    state: DeviceState, exchanges: np.ndarray
+) -> dict[str, tuple[Terminal, float]]:
     """For each ohmic contact, its cuts and the current into the device."""
     terminals = {name: create_terminal(state, name) for name in state.model.layout.ohmic}
     comm = state.model.cells.comm
-    return {name: (each, total(comm, each.shares(state))) for name, each in terminals.items()}
+    return {
+        name: (each, total(comm, each.shares(state.model, exchanges)))
+        for name, each in terminals.items()
+    }

@@ -1,86 +1,24 @@
-"""Each cell's residual and its exact Jacobian.
+"""Each cell's residual and its exact Jacobian, laid out as `Blocks` says.
 
-For each carrier, with the weight μ = exp(-δ), the density u and the Slotboom trace s:
+Each carrier has a flux law from `flux_laws.py`, its balance, and a single-valued flux:
 
-    (μ J / D, Q) - (μ u, div Q) + <s, Q·n> = 0,    (div J + R - G, W) = 0,    Σ <J·n, xi> = 0.
+    (div J + R - G, W) = 0,    Σ <J·n, xi> = 0.
 
+Where it is monotone, `monotone.py` gives the outflows straight from the traces instead.
 Poisson's equation is in hybrid mixed form with the field eliminated. Its charge is tested with the
 enriched potential, so that in equilibrium it minimises a convex energy.
-
-Rows and columns run over (J_n, J_p, Y_n, Y_p, ψ) and then the traces of ψ, of n and of p.
-The last column is the residual.
 """
 
 import numpy as np
 
-from whdg_fenicsx.semiconductor.materials import CHARGE
-from whdg_fenicsx.semiconductor.model import SIGNS, Model
+from whdg_fenicsx.data.cells import times
+from whdg_fenicsx.semiconductor.box import box_rows
+from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential, VertexValues
+from whdg_fenicsx.semiconductor.flux_laws import FluxLaw
+from whdg_fenicsx.semiconductor.model import SIGNS
+from whdg_fenicsx.semiconductor.monotone import node_outflows
+from whdg_fenicsx.semiconductor.regimes import Regime
 from whdg_fenicsx.semiconductor.state import DeviceState
-
-
-def _gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """Σ left[i, point] weights[cell, point] right[j, point], as [cell, i, j]."""
-    return np.tensordot(weights, left[:, None] * right, axes=(1, 2))
-
-
-class _Potential:
-    """The potential in a batch of cells, and Poisson's equation there."""
-
-    def __init__(self, model: Model, unknowns: np.ndarray, batch: slice) -> None:
-        spaces = model.spaces
-        self.enrichment = spaces.enrichment[batch]
-        self.coefficients = np.einsum("cpu,cu->cp", self.enrichment, unknowns)
-        self.rise = self.coefficients[:, 1:] @ spaces.table[1:] * model.conducting[batch, None]
-        self.stiffness = spaces.stiffness[batch] * model.permittivity[batch, None, None]
-        self.charge_measure = spaces.measure[batch] * (CHARGE / model.layout.thermal_voltage)
-        self._table, self._unknowns, self._doping = spaces.table, unknowns, model.doping[batch]
-
-    def residual(self, electrons: np.ndarray, holes: np.ndarray) -> np.ndarray:
-        moments = ((holes - electrons + self._doping) * self.charge_measure) @ self._table.T
-        field = np.einsum("cuv,cv->cu", self.stiffness, self._unknowns)
-        return field - np.einsum("cpu,cp->cu", self.enrichment, moments)
-
-    def screening(self, response: np.ndarray, table: np.ndarray) -> np.ndarray:
-        """The change of the residual when n - p changes by `response` times each polynomial."""
-        moments = _gram(self._table, response * self.charge_measure, table)
-        return self.enrichment.transpose(0, 2, 1) @ moments
-
-
-def linearise_equilibrium(
-    model: Model, unknowns: np.ndarray, fermi: float, batch: slice
-) -> np.ndarray:
-    """Poisson's equation alone, for carriers at rest under one Fermi level."""
-    psi = _Potential(model, unknowns[batch], batch)
-    exponents = model.levels[batch].T[:, :, None] + SIGNS[:, None, None] * (
-        psi.coefficients[:, :1] - fermi + psi.rise
-    )
-    electrons, holes = np.exp(np.where(model.conducting[batch, None], exponents, -np.inf))
-    jacobian = psi.stiffness + psi.screening(electrons + holes, model.spaces.table) @ psi.enrichment
-    return np.dstack([jacobian, psi.residual(electrons, holes)])
-
-
-def poisson_residual(state: DeviceState) -> np.ndarray:
-    """The residual [cell, (ψ, its traces)] of Poisson's equation alone."""
-    psi = _Potential(state.model, state.potential_unknowns(), slice(None))
-    return psi.residual(*state.carriers(state.model.spaces.table)[1])
-
-
-class Blocks:
-    """Where each field lies in a cell's tensor."""
-
-    def __init__(self, model: Model) -> None:
-        spaces = model.spaces
-        traces = spaces.potential_size - spaces.density_size
-        sizes = [spaces.flux_size] * 2 + [spaces.density_size] * 2 + [spaces.potential_size]
-        ends = np.cumsum([0, *sizes, traces, traces])
-        parts = list(map(slice, ends[:-1], ends[1:]))
-        self.flux, self.density, self.potential, self.trace = (
-            parts[:2],
-            parts[2:4],
-            parts[4],
-            parts[5:],
-        )
-        self.size, self.local = int(ends[-1]), int(ends[4]) + spaces.density_size
 
 
 class _Linearisation:
@@ -89,98 +27,108 @@ class _Linearisation:
     def __init__(self, state: DeviceState, batch: slice) -> None:
         self.state, self.batch, self.model = state, batch, state.model
         self.spaces, self.at = state.model.spaces, Blocks(state.model)
-        self.psi = _Potential(self.model, state.potential_unknowns(batch), batch)
-        self.tensor = np.zeros((len(self.psi.rise), self.at.size, self.at.size + 1))
-        self.theta = state.theta[batch].T[:, :, None]
-        self.delta = SIGNS[:, None, None] * self.psi.rise
-        self.shape = np.exp(self.theta * self.delta)
-        amplitudes = state.amplitudes[batch].transpose(1, 0, 2)
-        self.densities = amplitudes @ self.spaces.density_table * self.shape
-        # δ does not change with the cell's mean potential.
-        self.rise_table = np.vstack([np.zeros_like(self.spaces.weights), self.spaces.table[1:]])
-        self.fluxes, self.outflows = self.spaces.fluxes(batch), self.spaces.outflows(batch)
+        self.psi = Potential(self.model, state.potential_unknowns(batch), batch)
+        self.densities = [Density(state, self.psi, carrier, batch) for carrier in range(2)]
+        self.tensor = np.zeros((len(self.psi.rise), self.at.size + 1, self.at.size + 1))
+        values = np.array([density.values for density in self.densities])
+        self.rates = self.model.net_recombination(values, state.light, batch)
+        self.rates *= self.spaces.measure[batch]
 
-    def add_flux_law(self, carrier: int) -> None:
-        spaces, model, at, batch, sign = (
-            self.spaces,
-            self.model,
-            self.at,
-            self.batch,
-            SIGNS[carrier],
-        )
-        rows, flux = self.tensor[:, at.flux[carrier]], self.state.fluxes[batch, carrier]
-        mu = np.exp(-self.delta[carrier])
-        resistance = mu * spaces.measure[batch] / model.diffusivity[carrier, batch]
-        rows[:, :, at.flux[carrier]] = spaces.flux_mass(self.fluxes, resistance)
-        shaped = _gram(spaces.divergence, mu * self.shape[carrier], spaces.density_table)
-        rows[:, :, at.density[carrier]] = -shaped
-        values = (flux[:, None, None] @ self.fluxes)[:, :, 0] * resistance[:, None]
-        friction = np.einsum("cxiq,cxq->ciq", self.fluxes, values)
-        pressure = spaces.divergence * (mu * self.densities[carrier])[:, None]
-
-        cell_facets = model.skeleton.cell_facets[batch]
-        traces = self.state.traces[cell_facets]
-        steps = sign * (self.psi.coefficients[:, :1] - traces[:, :, 0, 0])
-        steps += model.levels[batch, carrier, None] - model.facet_levels[cell_facets, carrier]
-        lift = self.outflows * np.exp(steps * model.conducting[batch, None])[:, None, :, None]
-        rows[:, :, at.trace[carrier]] = lift.reshape(*lift.shape[:2], -1)
-        pull = np.einsum("cift,cft->cif", lift, traces[:, :, 1 + carrier])
-        rows[:, :, -1] = (friction - pressure).sum(axis=2) + pull.sum(axis=2)
-
-        by_rise = -sign * (friction + (self.theta[carrier, :, None] - 1) * pressure)
-        by_potential = np.tensordot(by_rise, self.rise_table, axes=(2, 1)) @ self.psi.enrichment
-        by_potential[:, :, 0] += sign * pull.sum(axis=2)
-        by_potential[:, :, spaces.density_size :: spaces.trace_size] -= sign * pull
-        rows[:, :, at.potential] = by_potential
-
-        outflows = self.outflows.reshape(*lift.shape[:2], -1)
-        self.tensor[:, at.trace[carrier], at.flux[carrier]] = outflows.transpose(0, 2, 1)
-        self.tensor[:, at.trace[carrier], -1] = np.einsum("cit,ci->ct", outflows, flux)
+    def _recombination(self, tests: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
+        """Rows [cell, i, column] for (R - G, tests[(cell,) i])."""
+        rate, *slopes = self.rates[:, cells]
+        rows = np.zeros((len(rate), tests.shape[-2], self.at.size + 1))
+        for density, slope in zip(self.densities, slopes, strict=True):
+            density.add_derivative(rows, tests, slope, cells)
+        rows[:, :, -1] = (tests @ rate[:, :, None])[:, :, 0]
+        return rows
 
     def add_balances(self) -> None:
-        spaces, at, table = self.spaces, self.at, self.spaces.density_table
-        rates = self.model.net_recombination(self.densities, self.state.light, self.batch)
-        rates *= spaces.measure[self.batch]
-        by_rise = (rates[1:] * SIGNS[:, None, None] * self.theta * self.densities).sum(axis=0)
-        shared = self.tensor[:, at.density[0]]
-        shared[:, :, at.potential] = _gram(table, by_rise, self.rise_table) @ self.psi.enrichment
+        spaces, at = self.spaces, self.at
+        shared = self._recombination(spaces.density_table, slice(None))
+        self.tensor[:, -1] = shared[:, 0]
         for carrier in range(2):
-            shared[:, :, at.density[carrier]] = _gram(
-                table, rates[1 + carrier] * self.shape[carrier], table
-            )
-        shared[:, :, -1] = rates[0] @ table.T
-        self.tensor[:, at.density[1]] = shared
-        for carrier in range(2):
-            rows = self.tensor[:, at.density[carrier]]
+            flux, rows = self.state.fluxes[self.batch, carrier], self.tensor[:, at.density[carrier]]
+            rows[:] = shared
             rows[:, :, at.flux[carrier]] = spaces.balance.T
-            rows[:, :, -1] += self.state.fluxes[self.batch, carrier] @ spaces.balance
+            rows[:, :, -1] += flux @ spaces.balance
+
+    def add_flux_laws(self, carrier: int) -> None:
+        kinds = self.state.regimes.kinds[self.batch, carrier]
+        parts = self.state, self.psi, self.densities[carrier], carrier, self.batch
+        for kind in (Regime.WEIGHTED, Regime.UPWIND):
+            if len(cells := np.flatnonzero((kinds == kind) & self.model.conducting[self.batch])):
+                law = FluxLaw(*parts, cells, kind == Regime.WEIGHTED)
+                self.tensor[cells, self.at.flux[carrier]] = law.rows
 
     def add_poisson(self) -> None:
-        psi, rows = self.psi, self.tensor[:, self.at.potential]
-        screening = psi.screening((self.theta * self.densities).sum(axis=0), self.rise_table)
-        rows[:, :, self.at.potential] = psi.stiffness + screening @ psi.enrichment
-        for carrier, sign in enumerate(SIGNS):
-            response = sign * self.shape[carrier]
-            rows[:, :, self.at.density[carrier]] = psi.screening(
-                response, self.spaces.density_table
-            )
-        rows[:, :, -1] = psi.residual(*self.densities)
+        psi, at, table = self.psi, self.at, self.spaces.table
+        charge = np.zeros((len(self.tensor), len(table), at.size + 1))
+        weights = psi.charge_measure * self.model.conducting[self.batch, None]
+        for density, sign in zip(self.densities, SIGNS, strict=True):
+            density.add_derivative(charge, table, sign * weights)
+        rows, used = self.tensor[:, at.potential], slice(at.density[0].start, -1)
+        rows[:, :, used] = psi.enrichment.transpose(0, 2, 1) @ charge[:, :, used]
+        rows[:, :, at.potential] += psi.stiffness
+        rows[:, :, -1] = psi.residual(*(density.values for density in self.densities))
+        if len(cells := np.flatnonzero(self.state.regimes.box[self.batch])):
+            rows[cells] = box_rows(self.state, psi, self.densities, self.batch, cells)
 
-    def clear_insulators(self) -> None:
-        """Their carriers' unknowns stay zero."""
-        at, insulating = self.at, ~self.model.conducting[self.batch]
-        poisson = self.tensor[insulating, at.potential]
-        poisson[:, :, : at.potential.start] = 0
-        self.tensor[insulating] = np.eye(at.size, at.size + 1) * (np.arange(at.size + 1) < at.local)
-        self.tensor[insulating, at.potential] = poisson
+    def clear_unused(self, carrier: int) -> None:
+        """J and Y stay zero in insulators and in monotone cells."""
+        at, identity = self.at, np.eye(self.at.size + 1)
+        cells = np.flatnonzero(
+            ~self.model.conducting[self.batch] | self.densities[carrier].monotone
+        )
+        for block in (at.flux[carrier], at.density[carrier]):
+            self.tensor[cells, block] = identity[block]
+
+    def add_outflows(self, carrier: int) -> None:
+        spaces, at, density = self.spaces, self.at, self.densities[carrier]
+        used = (self.model.conducting[self.batch] & ~density.monotone)[:, None, None]
+        outflows = times(spaces.outflows(self.batch), spaces.vertices.trace_basis.T)
+        outflows = used * outflows.reshape(len(used), spaces.flux_size, -1).transpose(0, 2, 1)
+        rows = self.tensor[:, at.trace[carrier]]
+        rows[:, :, at.flux[carrier]] = outflows
+        rows[:, :, -1] = np.einsum("cti,ci->ct", outflows, self.state.fluxes[self.batch, carrier])
+        if density.vertices:
+            self._add_monotone_outflows(carrier, density.vertices)
+
+    def _add_monotone_outflows(self, carrier: int, own: VertexValues) -> None:
+        sinks = self._recombination(own.tests, own.cells)
+        # The tests change with the potential too: dw_v = w_v (dδ_v - Σ w_j dδ_j).
+        products = (own.tests * self.rates[0, own.cells, None]) @ own.tests.transpose(0, 2, 1)
+        shifts = sinks[:, :, -1:] * own.delta - products @ own.delta
+        sinks[:, :, :-1] += shifts[:, :, :-1]
+        outflows = node_outflows(self.model, carrier, own, sinks)
+        rows = np.arange(self.at.size)[self.at.trace[carrier]].reshape(outflows.shape[1], -1)
+        self.tensor[own.cells[:, None, None], rows[:, : outflows.shape[2]]] = outflows
 
 
 def linearise(state: DeviceState, batch: slice) -> np.ndarray:
     """The coupled system's tensors [cell, row, column]."""
     cells = _Linearisation(state, batch)
-    for carrier in range(2):
-        cells.add_flux_law(carrier)
     cells.add_balances()
     cells.add_poisson()
-    cells.clear_insulators()
+    for carrier in range(2):
+        cells.add_flux_laws(carrier)
+        cells.clear_unused(carrier)
+        cells.add_outflows(carrier)
     return cells.tensor
+
+
+def exchanges(state: DeviceState) -> np.ndarray:
+    """The residuals [cell, row] in the rows of the traces and of the recombination; else zeros."""
+    spaces, at = state.model.spaces, Blocks(state.model)
+    result = np.zeros((state.model.cells.count, at.size + 1))
+    for batch in spaces.batches():
+        cells = _Linearisation(state, batch)
+        for carrier in range(2):
+            cells.add_outflows(carrier)
+        result[batch] = cells.tensor[:, :, -1]
+        poisson = cells.psi.residual(*(density.values for density in cells.densities))
+        if len(box := np.flatnonzero(state.regimes.box[batch])):
+            poisson[box] = box_rows(state, cells.psi, cells.densities, batch, box)[:, :, -1]
+        result[batch, at.local : at.potential.stop] = poisson[:, spaces.density_size :]
+        result[batch, -1] = cells.rates[0].sum(axis=1)
+    return result

@@ -35,7 +35,7 @@ class LinearSolver:
         self._shape = skeleton.per_cell, fields, modes
         self._matrix = TraceMatrix(skeleton, modes, model.fixed[:, :fields])
         self._solver = TraceSolver(self._matrix, create_solver(self._matrix, options))
-        self._rows = self._columns = np.ones((skeleton.count, fields, 1))
+        self._rows = self._columns = np.ones((skeleton.count, fields, modes))
         # The tensors go field by field, and the matrix facet by facet.
         by_field = np.arange(np.prod(self._shape)).reshape(fields, skeleton.per_cell, modes)
         self._order = by_field.transpose(1, 0, 2).ravel()
@@ -59,9 +59,8 @@ class LinearSolver:
         self._reduced = response[:, local + self._order[:, None], columns]
 
     def _of_cells(self, values: np.ndarray) -> np.ndarray:
-        """Values [facet, field, mode or 1] as [cell, trace]."""
-        own = values[self.model.skeleton.cell_facets]
-        return np.broadcast_to(own, (len(own), *self._shape)).reshape(len(own), len(self._order))
+        """Values [facet, field, mode] as [cell, trace]."""
+        return values[self.model.skeleton.cell_facets].reshape(-1, len(self._order))
 
     def _on_facets(self, values: np.ndarray) -> np.ndarray:
         """Sums [facet, field, mode] of values [cell, trace]."""
@@ -69,21 +68,36 @@ class LinearSolver:
         return self.model.skeleton.sum_over_cells(by_facet).reshape(-1, *self._shape[1:])
 
     def assemble(
-        self, sizes: np.ndarray, wells: Sequence[Well] = (), transposed: bool = False
+        self,
+        sizes: np.ndarray,
+        unused: np.ndarray | bool = False,
+        wells: Sequence[Well] = (),
+        transposed: bool = False,
     ) -> None:
-        """Equilibrate the trace system, given the sizes [facet, field] of the state's traces."""
-        schur = self._reduced[:, :, : len(self._order)]
-        sizes = np.where(sizes > 0, sizes, 1.0)[:, :, None]
+        """Equilibrate the trace system.
+
+        Args:
+            sizes: The scales [facet, field, mode] of the state's traces.
+            unused: Which coefficients of the traces stay zero.
+            wells: The regions to pin.
+            transposed: Whether the tensors were those of the adjoint problem.
+        """
+        schur, skeleton = self._reduced[:, :, : len(self._order)], self.model.skeleton
+        used = ~np.broadcast_to(unused, sizes.shape)
+        sizes = np.where(sizes > 0, sizes, 1.0) * used
         pattern = "cji,cj->ci" if transposed else "cij,cj->ci"
         terms = self._on_facets(np.einsum(pattern, np.abs(schur), self._of_cells(sizes)))
-        inverse_terms = 1 / np.where(terms[:, :, :1] > 0, terms[:, :, :1], 1.0)
+        inverse_terms = used / np.where(terms > 0, terms, 1.0)
         self._rows, self._columns = (sizes, inverse_terms) if transposed else (inverse_terms, sizes)
         scaled = schur * self._of_cells(self._rows)[:, :, None]
         scaled *= self._of_cells(self._columns)[:, None]
-        facets = np.concatenate([np.empty(0, dtype=np.int32), *(well.facets for well in wells)])
-        places = [(1 + well.carrier) * self._shape[2] for well in wells for _ in well.facets]
-        pins = np.eye(self._matrix.block_size)[places]
-        self._matrix.assemble(scaled, (facets, pins[:, :, None] * pins[:, None]))
+        ones = 1.0 * ~used
+        ones[skeleton.owned :] = 0
+        for well in wells:
+            ones[well.facets, 1 + well.carrier, well.nodes] = 1
+        facets = np.flatnonzero(ones.any(axis=(1, 2)))
+        size = self._matrix.block_size
+        self._matrix.assemble(scaled, (facets, ones[facets].reshape(-1, size, 1) * np.eye(size)))
 
     def _apply(self, response: np.ndarray, traces: np.ndarray, side: int | None) -> np.ndarray:
         size = len(self._order)
@@ -100,9 +114,13 @@ class LinearSolver:
         traces = given + self._solve_scaled(rhs)
         return self._apply(self._recovery, traces, side), traces
 
+    def by_cell(self, local: np.ndarray, traces: np.ndarray) -> np.ndarray:
+        """The result of a solve as [cell, column of the tensor]."""
+        return np.hstack([local, self._of_cells(traces)[:, np.argsort(self._order)]])
+
     def shift(self, well: Well) -> tuple[np.ndarray, np.ndarray]:
         """The same for a move of a well's pin."""
         rhs = np.zeros((self.model.skeleton.count, *self._shape[1:]))
-        rhs[well.facets, 1 + well.carrier, 0] = 1
+        rhs[well.facets, 1 + well.carrier, well.nodes] = 1
         traces = self._solve_scaled(self.model.skeleton.sum_over_ranks(rhs))
         return self._apply(self._recovery, traces, None), traces

@@ -3,12 +3,15 @@
 The weight depends on the unknown potential here, so no rule can be fitted to it in advance.
 """
 
+import functools
+
 import numpy as np
+from basix import CellType
 
 from whdg_fenicsx.data.cells import Selection, adjugate, batches
 from whdg_fenicsx.data.skeleton import Skeleton
 from whdg_fenicsx.reference import elements, facets, polynomials
-from whdg_fenicsx.reference.exponential import resolving_degree
+from whdg_fenicsx.semiconductor.vertices import Vertices
 from whdg_fenicsx.spaces import Spaces
 
 # Beyond the polynomials' own degree: resolves the weight to 1e-5 at a Péclet number of about
@@ -16,24 +19,34 @@ from whdg_fenicsx.spaces import Spaces
 _SPARE_DEGREE = {1: 20, 2: 10, 3: 7}
 
 
+@functools.cache
+def _lifts(cell: CellType, degree: int) -> np.ndarray:
+    normal = elements.raviart_thomas_outflows(cell, degree)
+    gradients = polynomials.derivatives(cell, degree + 1)[:, 1 : polynomials.count(cell, degree)]
+    inner = np.einsum("iap,awp->iw", elements.raviart_thomas_basis(cell, degree), gradients)
+    moments = np.hstack([normal.reshape(len(normal), -1), inner])
+    return np.linalg.pinv(moments)[: normal[0].size].T.reshape(normal.shape)
+
+
 class MixedSpaces(Spaces):
     """The spaces of the conservative form. The Piola map here divides by |det|.
 
     Attributes:
-        peclet: A Péclet number up to which the rule resolves the weight to 1e-7, if one was asked.
         table: The polynomials of degree k + 1 [polynomial, point]; the density's come first.
         measure: Physical weights [cell, point].
         divergence: Weighted values [Q, point]: times a function, its moments against div Q.
         balance: (W, div Q) [Q, W].
         stiffness: The hybrid mixed form of -Δ on a cell's potential and its traces.
         enrichment: From the same unknowns to a potential of degree k + 1.
+        field: From the same unknowns to -∇ψ, as coefficients of Q.
+        facet_table: The facet's polynomials [mode, point] on the rule of `facet_weights`.
+        vertices: The tables and the edges of the scheme of lowest order.
     """
 
-    def __init__(self, skeleton: Skeleton, degree: int, peclet: float = 0.0) -> None:
+    def __init__(self, skeleton: Skeleton, degree: int) -> None:
         super().__init__(skeleton, degree, conservative=True)
         cells, cell = self.cells, self.cells.type
-        self.peclet, needed = peclet, min(resolving_degree(peclet, 1e-7), 30)
-        self.rule = 2 * degree + 2 + max(_SPARE_DEGREE[cells.dim], needed)
+        self.rule = 2 * degree + 2 + _SPARE_DEGREE[cells.dim]
         self.points, self.weights = polynomials.plain_rule(cell, self.rule)
         self.table = polynomials.tabulate(cell, degree + 1, self.points)
         self.density_table = self.table[: self.density_size]
@@ -43,19 +56,23 @@ class MixedSpaces(Spaces):
         divergence = cells.reference_volume * elements.raviart_thomas_divergence(cell, degree)
         self.divergence = divergence @ self.table * self.weights
         self.balance = divergence[:, : self.density_size]
-        normal = elements.raviart_thomas_outflows(cell, degree)
-        self._normal = np.einsum(
-            "ifs,fost->foit",
-            normal,
-            np.broadcast_to(
-                turns := facets.transforms(skeleton.type, degree), (skeleton.per_cell, *turns.shape)
-            ),
+        facet_points, self.facet_weights = polynomials.plain_rule(skeleton.type, self.rule)
+        self.facet_table = polynomials.tabulate(skeleton.type, degree, facet_points)
+        self._normal, self._lift, self._restriction = (
+            np.einsum("ifs,ost->foit", moments, facets.transforms(skeleton.type, degree))
+            for moments in (
+                elements.raviart_thomas_outflows(cell, degree),
+                _lifts(cell, degree),
+                facets.restrictions(cell, degree, degree).transpose(1, 0, 2),
+            )
         )
+        self.vertices = Vertices(skeleton, degree)
         self.potential_size = self.density_size + skeleton.per_cell * self.trace_size
         self.stiffness = np.empty((cells.count, self.potential_size, self.potential_size))
         self.enrichment = np.empty((cells.count, len(self.table), self.potential_size))
+        self.field = np.empty((cells.count, self.flux_size, self.potential_size))
         for batch in self.batches():
-            self.stiffness[batch], self.enrichment[batch] = self._laplacian(batch)
+            self._set_laplacian(batch)
 
     def batches(self) -> list[slice]:
         """Ranges of cells that are worked on together."""
@@ -76,17 +93,33 @@ class MixedSpaces(Spaces):
             return np.tensordot(piola[:, 0], self._fluxes, 1)
         return np.einsum("cqxa,aiq->cxiq", piola, self._fluxes)
 
+    def _in_shared_orientation(self, table: np.ndarray, batch: Selection) -> np.ndarray:
+        by_facet = table[np.arange(self.skeleton.per_cell), self.skeleton.orientation[batch]]
+        return by_facet.transpose(0, 2, 1, 3)
+
     def outflows(self, batch: Selection) -> np.ndarray:
         """<Q·n, xi> [cell, Q, local facet, mode], in the facets' shared orientation."""
-        by_facet = self._normal[np.arange(self.skeleton.per_cell), self.skeleton.orientation[batch]]
-        return by_facet.transpose(0, 2, 1, 3)
+        return self._in_shared_orientation(self._normal, batch)
+
+    def lifts(self, batch: Selection) -> np.ndarray:
+        """Fluxes [cell, Q, local facet, mode] with one unit of `outflows`, and (Q, ∇W) = 0."""
+        return self._in_shared_orientation(self._lift, batch)
+
+    def restrictions(self, batch: Selection) -> np.ndarray:
+        """The density's polynomials on the facets [cell, W, local facet, mode]."""
+        return self._in_shared_orientation(self._restriction, batch)
+
+    def facet_mass(self, values: np.ndarray) -> np.ndarray:
+        """Means [..., mode, mode] of two facet polynomials times values [..., point]."""
+        products = self.facet_table[:, None] * self.facet_table * self.facet_weights
+        return np.tensordot(values, products, axes=(-1, 2))
 
     @staticmethod
     def flux_mass(fluxes: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """Mass matrices [cell, Q, Q] for weights [cell, point]."""
         return ((fluxes * weights[:, None, None]) @ fluxes.transpose(0, 1, 3, 2)).sum(axis=1)
 
-    def _laplacian(self, batch: slice) -> tuple[np.ndarray, np.ndarray]:
+    def _set_laplacian(self, batch: slice) -> None:
         fluxes, size = self.fluxes(batch), self.density_size
         count = len(fluxes)
         outflows = self.outflows(batch).reshape(count, self.flux_size, -1)
@@ -103,4 +136,5 @@ class MixedSpaces(Spaces):
         enrichment = np.zeros((count, len(self.table), self.potential_size))
         enrichment[:, :size, :size] = np.eye(size)
         enrichment[:, size:] = -(fit @ covariant.transpose(0, 1, 3, 2)).sum(axis=1) @ fields
-        return divergence.transpose(0, 2, 1) @ fields, enrichment
+        self.stiffness[batch] = divergence.transpose(0, 2, 1) @ fields
+        self.enrichment[batch], self.field[batch] = enrichment, fields

@@ -9,6 +9,7 @@ from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.parallel import anywhere, collectively
 from whdg_fenicsx.semiconductor.contacts import Gate
 from whdg_fenicsx.semiconductor.layout import Layout
+from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.semiconductor.mixed import MixedSpaces
 from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
 
@@ -28,8 +29,8 @@ class Model:
         balanced: Whether equal voltages at the ohmic contacts mean thermal equilibrium.
     """
 
-    def __init__(self, layout: Layout, degree: int, peclet: float = 0.0) -> None:
-        self.layout, self.spaces = layout, MixedSpaces(layout.skeleton, degree, peclet)
+    def __init__(self, layout: Layout, degree: int) -> None:
+        self.layout, self.spaces = layout, MixedSpaces(layout.skeleton, degree)
         self.skeleton, self.cells = layout.skeleton, layout.skeleton.cells
         self.conducting = layout.conducting
         self.permittivity = layout.by_cell(
@@ -81,6 +82,11 @@ class Model:
         electrons, holes = self.levels[cells].T[:, :, None]
         return (holes - electrons) / 2 + np.arcsinh(doping / 2 / np.exp((electrons + holes) / 2))
 
+    def screening_density(self) -> np.ndarray:
+        """The density [cell] whose Debye length is the cell's least width."""
+        curvature = (self.cells.inverse**2).sum(axis=(1, 2))
+        return self.permittivity * self.layout.thermal_voltage / CHARGE * curvature
+
     def _bind_contacts(self, touched: np.ndarray) -> None:
         layout, spaces = self.layout, self.spaces
         self.fixed = np.column_stack(
@@ -106,7 +112,8 @@ class Model:
             traces[self.layout.facets[name], 0, 0] += (
                 voltage - offset
             ) / self.layout.thermal_voltage
-        traces[ohmic, 1:, 0] = np.exp(self.facet_levels[ohmic] + SIGNS * self._built_in[ohmic, :1])
+        densities = np.exp(self.facet_levels[ohmic] + SIGNS * self._built_in[ohmic, :1])
+        traces[ohmic, 1:] = densities[:, :, None] * self.spaces.vertices.unit_trace
         return traces
 
     def net_recombination(self, densities: np.ndarray, light: float, batch: slice) -> np.ndarray:

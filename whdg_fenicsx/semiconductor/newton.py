@@ -1,37 +1,32 @@
 """Newton's method, for equilibrium and for the coupled system."""
 
-import functools
 from dataclasses import replace
 
 import numpy as np
 
 from whdg_fenicsx.errors import SolverError
-from whdg_fenicsx.parallel import largest, total
-from whdg_fenicsx.semiconductor.equations import Blocks, linearise, linearise_equilibrium
+from whdg_fenicsx.parallel import anywhere, largest, total
+from whdg_fenicsx.semiconductor.cell_fields import Blocks
+from whdg_fenicsx.semiconductor.equations import linearise
+from whdg_fenicsx.semiconductor.equilibrium import solve_equilibrium
 from whdg_fenicsx.semiconductor.linear import LinearSolver, solve_equilibrated
 from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.state import DeviceState, resting_state
+from whdg_fenicsx.semiconductor.selection import with_safe_regimes
+from whdg_fenicsx.semiconductor.state import DeviceState
+from whdg_fenicsx.semiconductor.vertices import corner_table
 from whdg_fenicsx.semiconductor.wells import Well, find_wells
 from whdg_fenicsx.timing import logger
 from whdg_fenicsx.trace.options import SolverOptions
 
 TIGHT, LOOSE = 1e-7, 3e-2
+_FAILURE = "Newton's method did not converge."
 # How far a step may tilt the potential within a cell, and how much damping may add up.
-_MOST_BEND, _MOST_DAMPING = 3.0, 1.5
-
-
-def neutral_state(model: Model, voltages: np.ndarray) -> DeviceState:
-    """The usual first guess: every cell neutral on the whole."""
-    spaces, layout = model.spaces, model.layout
-    fermi = layout.fermi_level(voltages)
-    potential = np.zeros((model.cells.count, spaces.density_size))
-    potential[:, :1] = fermi + model.neutral_potential(
-        model.doping @ spaces.weights[:, None], slice(None)
-    )
-    around = np.repeat(potential[:, None, :1], model.skeleton.per_cell, axis=1)
-    traces = np.zeros((model.skeleton.count, spaces.trace_size))
-    traces[:, :1], _ = model.average_on_facets(around, model.conducting)
-    return resting_state(model, voltages, potential, traces)
+_MOST_BEND, _MOST_DAMPING = 3.0, 2.5
+# On the way to another bias, cells turn monotone after this much damping, which makes it needless.
+_DAMPING_ON_THE_WAY = 0.6
+_MOST_ITERATIONS, _MOST_RETREATS = 30, 6
+# A step this many times the first is lost.
+_DIVERGENCE = 30.0
 
 
 class Newton:
@@ -39,10 +34,12 @@ class Newton:
 
     Attributes:
         iterations: Of the last solve.
+        restless: The cells in which its last steps bent the potential most.
     """
 
     def __init__(self, options: SolverOptions) -> None:
         self.options, self.iterations = options, 0
+        self.restless = np.zeros(0, dtype=bool)
         self._kept: tuple[int, LinearSolver] | None = None
 
     def _linear_solver(self, model: Model, fields: int) -> LinearSolver:
@@ -50,31 +47,11 @@ class Newton:
             self._kept = fields, LinearSolver(model, fields, self.options)
         return self._kept[1]
 
-    @np.errstate(all="ignore")
-    def equilibrium(self, guess: DeviceState, voltages: np.ndarray) -> DeviceState:
-        """Solve nonlinear Poisson, at voltages that are equal on the ohmic contacts."""
-        model, layout, spaces = guess.model, guess.model.layout, guess.model.spaces
-        linear, comm = self._linear_solver(model, 1), model.cells.comm
-        fermi = layout.fermi_level(voltages)
-        wanted, state = model.contact_traces(voltages)[:, :1], guess
-        for self.iterations in range(1, 400):
-            tensors_of = functools.partial(
-                linearise_equilibrium, model, state.potential_unknowns(), fermi
-            )
-            linear.condense(tensors_of, spaces.potential_size)
-            linear.assemble(np.ones((len(wanted), 1)))
-            local, traces = linear.solve((wanted - state.traces[:, :1]) * model.fixed[:, :1, None])
-            change = replace(state, local=local, traces=traces).potential()
-            size = largest(comm, np.abs(change.values[model.conducting, 0] @ spaces.table))
-            # A density grows like exp(step), where the linearisation expects 1 + step.
-            damping = np.log1p(size) / size if size > 0.1 else 1.0
-            potential = state.local[:, -spaces.density_size :] + damping * local
-            state = resting_state(
-                model, voltages, potential, (state.traces + damping * traces)[:, 0]
-            )
-            if size < TIGHT:
-                return state
-        raise SolverError("Newton's method did not converge for the equilibrium potential.")
+    def equilibrium(
+        self, guess: DeviceState, voltages: np.ndarray, cold: bool = False
+    ) -> DeviceState:
+        """See `solve_equilibrium`."""
+        return solve_equilibrium(guess, voltages, self._linear_solver(guess.model, 1), cold)
 
     @np.errstate(all="ignore")
     def solve(
@@ -83,77 +60,150 @@ class Newton:
         """Solve the coupled system from a nearby state, until a step is below the tolerance.
 
         At the `LOOSE` tolerance only the potential counts: given that, the rest is nearly linear.
+        Cells that keep the iteration from converging turn monotone.
         """
+        patience = _DAMPING_ON_THE_WAY if (voltages != state.voltages).any() else _MOST_DAMPING
+        state, self.iterations = replace(state, voltages=voltages, light=light), 0
+        self.restless = np.zeros(state.model.cells.count, dtype=bool)
+        for _ in range(_MOST_RETREATS):
+            state, troubled = self._iterate(state, tolerance, patience)
+            if troubled is None:
+                return state
+            state = with_safe_regimes(state, troubled)
+        raise SolverError(_FAILURE)
+
+    def _iterate(
+        self, state: DeviceState, tolerance: float, patience: float
+    ) -> tuple[DeviceState, np.ndarray | None]:
+        """The solution; or how far it came, and the cells [cell, carrier] that hold it up."""
         model, comm = state.model, state.model.cells.comm
-        linear, wanted = self._linear_solver(model, 3), model.contact_traces(voltages)
-        state = replace(state, voltages=voltages, light=light)
+        linear, wanted = self._linear_solver(model, 3), model.contact_traces(state.voltages)
         lost, wells = 0.0, find_wells(state)
-        for self.iterations in range(1, 21):
+        sizes: list[float] = []
+        for _ in range(_MOST_ITERATIONS):
+            self.iterations += 1
             # The first step is the tangent to the path, since it starts from the old voltages.
             given = (wanted - state.traces) * model.fixed[:, :, None]
             local, traces = _newton_step(state, linear, given, wells)
             change = replace(state, local=local, traces=traces)
-            bend = largest(comm, change.peclet())
+            bend = largest(comm, bends := _bends(state, change))
             damping = min(1.0, _MOST_BEND / bend) if bend else 1.0
             following = replace(
                 state, local=state.local + damping * local, traces=state.traces + damping * traces
             )
-            size = largest(comm, np.abs(change.potential_unknowns()))
+            size = moved = largest(comm, np.abs(change.potential_unknowns()))
             if tolerance < LOOSE:
                 size = max(size, _density_step(change, state, following))
-            elif self.iterations == 1 and size > 1:
-                _keep_positive(state.amplitudes, following.amplitudes)
-                _keep_positive(state.traces[:, 1:], following.traces[:, 1:])
             if comm.rank == 0:
                 logger.debug("Newton step %d: size %.1e, bend %.1e", self.iterations, size, bend)
-            # A shorter step along the path is cheaper than many damped iterations.
-            lost += 1 - damping
-            if not size < 1e6 or lost > _MOST_DAMPING:
-                break
-            state = following
             if size < tolerance:
-                return state
-        raise SolverError("Newton's method did not converge.")
+                return following, None
+            if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
+                break
+            self.restless = change.peclet > largest(comm, change.peclet) / 4
+            lost, sizes = lost + 1 - damping, [*sizes, size]
+            stalled = len(sizes) > 5 and min(sizes[-3:]) > 0.7 * min(sizes[1:-3])
+            if stalled or lost > patience:
+                troubled = self.restless[:, None] if stalled else bends > _MOST_BEND / 2
+                troubled = troubled & ~state.regimes.monotone & model.conducting[:, None]
+                if model.spaces.vertices.usable and anywhere(comm, troubled):
+                    return state, troubled
+                # A shorter step along the path is cheaper than many damped iterations.
+                if stalled or lost > _MOST_DAMPING:
+                    break
+            if moved > 1:
+                _keep_positive(state, following)
+            state = with_safe_regimes(following) if moved > 0.1 else following
+        raise SolverError(_FAILURE)
 
 
 def _newton_step(
     state: DeviceState, linear: LinearSolver, given: np.ndarray, wells: list[Well]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The change of the local unknowns and of the traces."""
-    cells, at = state.model.cells, Blocks(state.model)
-    gradients = np.empty((len(wells), cells.count, at.potential.stop))
+    model, comm, size = state.model, state.model.cells.comm, Blocks(state.model).size
+    balances = [well.balance.row_weights(model) for well in wells]
 
     def tensors_of(batch: slice) -> np.ndarray:
         tensors = linearise(state, batch)
-        for gradient, well in zip(gradients, wells, strict=True):
-            gradient[batch] = well.balance.gradient(tensors, at, batch)[:, : at.potential.stop]
-        return tensors
+        for balance in balances:
+            balance[batch] = np.einsum("ci,cij->cj", balance[batch], tensors)
+        return tensors[:, :-1]
 
-    linear.condense(tensors_of, at.size)
-    linear.assemble(state.trace_sizes(), wells)
+    linear.condense(tensors_of, size)
+    linear.assemble(state.trace_sizes(), state.unused_modes(), wells)
     if not wells:
         return linear.solve(given)
     steps = [linear.solve(given), *map(linear.shift, wells)]
-    changes = [replace(state, local=local, traces=traces) for local, traces in steps]
-    vectors = [
-        np.hstack([c.local[:, : at.potential.start], c.potential_unknowns()]) for c in changes
-    ]
-    gains = np.array([[total(cells.comm, g * vector) for vector in vectors] for g in gradients])
-    gains[:, 0] += [total(cells.comm, well.balance.shares(state)) for well in wells]
+    vectors = [linear.by_cell(*step) for step in steps]
+    gains = np.array([[total(comm, row[:, :-1] * each) for each in vectors] for row in balances])
+    gains[:, 0] += [total(comm, row[:, -1]) for row in balances]
     multiples = np.append(1, solve_equilibrated(gains[:, 1:], -gains[:, :1]))
     local, traces = (np.tensordot(multiples, parts, 1) for parts in zip(*steps, strict=True))
     return local, traces
 
 
-def _keep_positive(before: np.ndarray, after: np.ndarray) -> None:
-    """Where a step takes a mean density below zero, let it decay exponentially instead."""
-    flipped = (before[..., 0] > 0) & (after[..., 0] <= 0)
-    change = after[flipped, :1] / before[flipped, :1] - 1
-    after[flipped] = before[flipped] * np.exp(np.clip(change, -20, -1))
+def _monotone_bends(
+    state: DeviceState, change: DeviceState, carrier: int, cells: np.ndarray
+) -> np.ndarray:
+    model, spaces, count = state.model, state.model.spaces, len(state.model.spaces.weights)
+    # Between the vertices, only a rise above the densest of them matters.
+    table = np.hstack([spaces.table, corner_table(spaces.cells.type, spaces.degree + 1)])
+    before = state.deltas(table)[carrier, cells]
+    old, new = (
+        np.maximum(delta[:, :count].max(axis=1) - delta[:, count:].max(axis=1), 0)
+        for delta in (before, before + change.deltas(table)[carrier, cells])
+    )
+    bulges = state.regimes.sigma[cells, carrier] * (new - old)
+    # At a node, a change matters once it could make the carrier dense.
+    u = np.abs(state.vertex_densities(carrier, cells))
+    sparseness = np.log(model.screening_density()[cells, None] / u)
+    sparseness = sparseness[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
+    shifts = (
+        np.abs(change.node_exponents(carrier, cells))
+        * _MOST_BEND
+        / np.maximum(sparseness, _MOST_BEND)
+    )
+    return np.maximum(bulges, shifts.max(axis=(1, 2), initial=0))
+
+
+def _bends(state: DeviceState, change: DeviceState) -> np.ndarray:
+    """How far [cell, carrier] a step changes the exponents that were linearised."""
+    regimes = state.regimes
+    bends = change.peclet[:, None] * regimes.weighted
+    if regimes.monotone.any():
+        for carrier in range(2):
+            cells = np.flatnonzero(regimes.monotone[:, carrier])
+            bends[cells, carrier] = _monotone_bends(state, change, carrier, cells)
+    return bends
+
+
+def _decay_instead(before: np.ndarray, after: np.ndarray, unit: np.ndarray) -> None:
+    """Where a step takes coefficients @ unit below zero, let them decay exponentially instead."""
+    old, new = before @ unit, after @ unit
+    flipped = (old > 0) & (new <= 0)
+    after[flipped] = before[flipped] * np.exp(np.clip(new / old - 1, -20, -1)[flipped, None])
+
+
+def _keep_positive(before: DeviceState, after: DeviceState) -> None:
+    """For the mean of each polynomial density, and for the nodes of monotone cells."""
+    spaces, nodal = before.model.spaces, before.regimes.nodal
+    _decay_instead(before.amplitudes, after.amplitudes, np.eye(spaces.density_size)[0])
+    old, new = before.traces[:, 1:], after.traces[:, 1:]
+    nodes = new[nodal][..., None]
+    _decay_instead(old[nodal][..., None], nodes, np.ones(1))
+    _decay_instead(old, new, spaces.vertices.unit_trace)
+    new[nodal] = nodes[..., 0]
 
 
 def _density_step(change: DeviceState, before: DeviceState, after: DeviceState) -> float:
     """The largest step in a density, relative to it."""
-    conducting = before.model.conducting
-    step, *sizes = (np.abs(s.amplitudes[conducting]).sum(axis=2) for s in (change, before, after))
+    polynomial = before.model.conducting[:, None] & ~before.regimes.monotone
+    step, *sizes = (
+        np.append(
+            np.abs(each.amplitudes[polynomial]).sum(axis=1),
+            np.abs(each.traces[:, 1:][before.regimes.nodal]).sum(axis=1),
+        )
+        for each in (change, before, after)
+    )
     return largest(before.model.cells.comm, step / np.maximum(*sizes))

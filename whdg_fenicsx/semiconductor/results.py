@@ -22,6 +22,7 @@ from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.exponential import resolving_degree
 from whdg_fenicsx.semiconductor.continuation import Outcome, describe
 from whdg_fenicsx.semiconductor.model import SIGNS
+from whdg_fenicsx.semiconductor.regimes import Regime
 from whdg_fenicsx.semiconductor.state import DeviceState
 from whdg_fenicsx.spaces import filled_function
 
@@ -34,8 +35,8 @@ _MOST_OUTPUT_DEGREE = {1: 22, 2: 9, 3: 4}
 
 def _output_degree(state: DeviceState) -> int:
     """High enough for polynomials to follow the densities' exponentials, within reason."""
-    cells = state.model.cells
-    peclet = min(largest(cells.comm, state.peclet()), 20.0)
+    cells, shaped = state.model.cells, (state.regimes.kinds != Regime.UPWIND).any(axis=1)
+    peclet = min(largest(cells.comm, state.peclet * shaped), 20.0)
     wanted = resolving_degree(peclet, 1e-4 * np.exp(-peclet))
     return max(state.model.spaces.degree + 1, min(wanted, _MOST_OUTPUT_DEGREE[cells.dim]))
 
@@ -45,14 +46,20 @@ def _carriers_at(state: DeviceState, points: np.ndarray) -> tuple[np.ndarray, np
     model, cell = state.model, state.model.cells.type
     vertices = basix.geometry(cell)
     both, count = np.vstack([points, vertices]), len(points)
-    delta, densities = state.carriers(polynomials.tabulate(cell, model.spaces.degree + 1, both))
+    delta = state.deltas(polynomials.tabulate(cell, model.spaces.degree + 1, both))
+    densities, monotone = state.densities(both), state.regimes.monotone.T
+    # The profile of a resting carrier falls without end, where the real one meets a drifting floor.
+    densities[monotone] = np.maximum(densities, densities[..., count:].min(axis=2)[..., None])[
+        monotone
+    ]
     # An under-resolved density can dip below zero, where it has no level.
     floor = 1e-3 * np.abs(densities).min(axis=2, keepdims=True) + 1e-300
     logs = np.log(np.maximum(densities, floor))
     levels = SIGNS[:, None, None] * (logs - model.levels.T[:, :, None])
-    levels -= state.potential().at(both)[:, 0]
+    levels -= state.potential.at(both)[:, 0]
     # Where a density nearly vanishes, as at a contact, a polynomial would ring after its logarithm.
-    steep = np.ptp(logs - state.theta.T[:, :, None] * delta, axis=2) > 3
+    steep = np.ptp(logs - state.regimes.theta.T[:, :, None] * delta, axis=2) > 3
+    steep &= ~monotone
     corners, inner = (polynomials.tabulate(cell, 1, x) for x in (vertices, points))
     levels[steep, :count] = levels[steep, count:] @ np.linalg.solve(corners, inner)
     volts = model.layout.thermal_voltage * model.conducting[:, None]
@@ -95,7 +102,7 @@ class OperatingPoint:
         def function(name: str, values: np.ndarray) -> fem.Function:
             return filled_function(blank, name, values[..., None])
 
-        psi = state.potential().at(nodes)[:, 0]
+        psi = state.potential.at(nodes)[:, 0]
         densities, levels = _carriers_at(state, nodes)
         edges = layout.by_cell(
             {i: np.array(m.material._bands())[:, 0] for i, m in layout.media.items()}

@@ -2,19 +2,54 @@
 
 In a cell, a carrier's density is Y exp(θ δ). Here δ is the potential less its cell mean, with the
 carrier's sign, and Y is a polynomial. θ = 0 is the paper's density, which is exact where the
-carrier drifts. θ = 1 is exact where it rests. The flux law is the same for both. On a facet, the
-unknown is the Slotboom variable, scaled to a density by the facet's mean potential.
+carrier drifts. θ = 1 is exact where it rests. On a facet the density is Ŷ exp(θ δ̂) likewise.
+
+A monotone cell has no unknowns of its own. It takes a density u at each vertex from the traces,
+and between them has I(u) exp(θ I(δ) + σ (δ - I(δ))) / I(exp(θ δ)), where I interpolates linearly.
+That too is exact in uniform drift at θ = 0, and at rest at θ = σ = 1.
 """
 
-from dataclasses import dataclass, replace
-from typing import Self
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 
 from whdg_fenicsx.data.cells import ALL, Selection, times
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.kernels import solve_definite
+from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.semiconductor.model import SIGNS, Model
+from whdg_fenicsx.semiconductor.regimes import Regimes, resting_regimes
+from whdg_fenicsx.semiconductor.vertices import corner_table, hats
+
+TINY = 1e-280
+
+
+def vertex_weights(hat_values: np.ndarray, exponents: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """λ_v exp(e_v) / I(exp(e)) [cell, vertex, point], and log I(exp(e)) [cell, point].
+
+    From λ [(cell,) vertex, point] and the exponents e [cell, vertex].
+    """
+    exponents = np.where(hat_values > 0, exponents[:, :, None], -np.inf)
+    top = exponents.max(axis=1)
+    terms = hat_values * np.exp(exponents - top[:, None])
+    sums = terms.sum(axis=1)
+    return terms / sums[:, None], top + np.log(sums)
+
+
+def vertex_profiles(
+    hat_values: np.ndarray,
+    theta: np.ndarray,
+    sigma: np.ndarray,
+    at_vertices: np.ndarray,
+    at_points: np.ndarray,
+) -> np.ndarray:
+    """A monotone cell's density [cell, vertex, point] for a unit u at one vertex.
+
+    From λ, from θ and σ [cell, 1], and from δ at the vertices and at the points.
+    """
+    linear = (hat_values * at_vertices[:, :, None]).sum(axis=1)
+    _, logs = vertex_weights(hat_values, theta * at_vertices)
+    return hat_values * np.exp(theta * linear + sigma * (at_points - linear) - logs)[:, None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,8 +60,7 @@ class DeviceState:
         voltages: In V, in the contacts' order.
         light: The share of the generation that is switched on.
         local: [cell, (J_n, J_p, Y_n, Y_p, ψ)], where J is a flux of particles.
-        traces: [facet, (ψ, n, p), mode].
-        theta: [cell, carrier].
+        traces: [facet, (ψ, Ŷ_n, Ŷ_p), mode]. The carriers' are in `Vertices.trace_basis`.
     """
 
     model: Model
@@ -34,7 +68,7 @@ class DeviceState:
     light: float
     local: np.ndarray
     traces: np.ndarray
-    theta: np.ndarray
+    regimes: Regimes
 
     def _part(self, first: int, size: int) -> np.ndarray:
         return self.local[:, first : first + 2 * size].reshape(-1, 2, size)
@@ -56,57 +90,103 @@ class DeviceState:
         own = own.reshape(len(own), spaces.potential_size - spaces.density_size)
         return np.hstack([self.local[batch, -spaces.density_size :], own])
 
-    def trace_sizes(self) -> np.ndarray:
-        """Scales [facet, (ψ, n, p)] of the traces: 1 for the potential, their own for carriers."""
-        return np.abs(self.traces).sum(axis=2) ** [0, 1, 1]
+    def unused_modes(self) -> np.ndarray:
+        """The coefficients [facet, field, mode] of the traces that stay zero."""
+        nodal = np.pad(self.regimes.nodal, ((0, 0), (1, 0)))
+        return nodal[:, :, None] & (self.model.spaces.vertices.unit_trace == 0)
 
+    def trace_sizes(self) -> np.ndarray:
+        """Scales [facet, field, mode] of the traces: 1 for the potential, else their own."""
+        sizes = np.abs(self.traces)
+        shared = sizes[:, 1:].max(axis=2, keepdims=True)
+        sizes[:, 0], sizes[:, 1:] = 1, np.where(self.regimes.nodal[..., None], sizes[:, 1:], shared)
+        return sizes
+
+    @functools.cached_property
     def potential(self) -> CellField:
         """The potential of degree k + 1."""
         spaces = self.model.spaces
         values = np.einsum("cpu,cu->cp", spaces.enrichment, self.potential_unknowns())
         return CellField(spaces.cells, spaces.degree + 1, values[:, None])
 
-    def carriers(self, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """δ and the densities [carrier, cell, point], given the polynomials [polynomial, point]."""
-        rise = self.potential().values[:, 0, 1:] @ table[1:] * self.model.conducting[:, None]
-        delta = SIGNS[:, None, None] * rise
-        amplitudes = times(self.amplitudes, table[: self.model.spaces.density_size])
-        return delta, amplitudes.transpose(1, 0, 2) * np.exp(self.theta.T[:, :, None] * delta)
+    def deltas(self, table: np.ndarray) -> np.ndarray:
+        """δ [carrier, cell, point], given the polynomials [polynomial, point]."""
+        rise = self.potential.values[:, 0, 1:] @ table[1:] * self.model.conducting[:, None]
+        return SIGNS[:, None, None] * rise
 
+    def node_deltas(self) -> np.ndarray:
+        """δ̂ [facet, carrier, node]."""
+        table = corner_table(self.model.skeleton.type, self.model.spaces.degree)
+        return SIGNS[:, None] * (self.traces[:, :1, 1:] @ table[1:])
+
+    def node_values(self) -> np.ndarray:
+        """Ŷ [facet, carrier, node]."""
+        spaces = self.model.spaces
+        table = spaces.vertices.trace_basis @ corner_table(spaces.skeleton.type, spaces.degree)
+        return times(self.traces[:, 1:], polynomials.without_noise(table))
+
+    def node_exponents(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+        """The potential's part of the logarithm of `node_factors`."""
+        model, spaces = self.model, self.model.spaces
+        around = model.skeleton.cell_facets[cells]
+        corners = self.potential.values[cells, 0] @ corner_table(
+            model.cells.type, spaces.degree + 1
+        )
+        own = corners[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
+        traces = self.traces[around, 0]
+        rise = traces[:, :, 1:] @ corner_table(model.skeleton.type, spaces.degree)[1:]
+        jumps = self.regimes.sigma[cells, carrier, None, None] * (own - traces[:, :, :1] - rise)
+        return SIGNS[carrier] * (self.regimes.facet_theta[around, carrier, None] * rise + jumps)
+
+    def node_factors(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+        """From Ŷ to monotone cells' own density [cell, local facet, node].
+
+        Where a cell's potential differs from its facet's, σ = 1 keeps the quasi-Fermi level
+        continuous, and σ = 0 the density.
+        """
+        model, around = self.model, self.model.skeleton.cell_facets[cells]
+        steps = model.levels[cells, carrier, None] - model.facet_levels[around, carrier]
+        return np.exp(self.node_exponents(carrier, cells) + steps[:, :, None])
+
+    def vertex_densities(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+        """The densities u [cell, vertex] of monotone cells."""
+        vertices, around = self.model.spaces.vertices, self.model.skeleton.cell_facets[cells]
+        values = self.traces[around, 1 + carrier, : vertices.nodes]
+        return np.einsum(
+            "cvfn,cfn->cv", vertices.averages(cells), values * self.node_factors(carrier, cells)
+        )
+
+    def densities(self, points: np.ndarray) -> np.ndarray:
+        """The densities [carrier, cell, point] at reference points."""
+        spaces, cell, regimes = self.model.spaces, self.model.cells.type, self.regimes
+        table = polynomials.tabulate(cell, spaces.degree + 1, points)
+        deltas = self.deltas(table)
+        amplitudes = times(self.amplitudes, table[: spaces.density_size]).transpose(1, 0, 2)
+        densities = amplitudes * np.exp((regimes.theta * ~regimes.monotone).T[:, :, None] * deltas)
+        for carrier in np.flatnonzero(regimes.monotone.any(axis=0)).tolist():
+            cells = np.flatnonzero(regimes.monotone[:, carrier])
+            corners = self.deltas(corner_table(cell, spaces.degree + 1))[carrier, cells]
+            shares = regimes.theta[cells, carrier, None], regimes.sigma[cells, carrier, None]
+            trials = vertex_profiles(hats(cell, points), *shares, corners, deltas[carrier, cells])
+            densities[carrier, cells] = np.einsum(
+                "cv,cvq->cq", self.vertex_densities(carrier, cells), trials
+            )
+        return densities
+
+    def density_sizes(self) -> np.ndarray:
+        """About how dense [cell, carrier] each cell is: Y, or the largest u."""
+        sizes = np.abs(self.amplitudes).sum(axis=2)
+        for carrier in np.flatnonzero(self.regimes.monotone.any(axis=0)).tolist():
+            cells = np.flatnonzero(self.regimes.monotone[:, carrier])
+            sizes[cells, carrier] = np.abs(self.vertex_densities(carrier, cells)).max(axis=1)
+        return sizes
+
+    @functools.cached_property
     def peclet(self) -> np.ndarray:
         """The range [cell] of the potential in the semiconductor, traces included."""
-        inside = self.potential().values[:, 0] @ self.model.spaces.table
+        inside = self.potential.values[:, 0] @ self.model.spaces.table
         around = self.traces[self.model.skeleton.cell_facets, 0, 0]
         return np.ptp(np.hstack([inside, around]), axis=1) * self.model.conducting
-
-    def suited_theta(self) -> np.ndarray:
-        """θ by the share of pure drift that the flux makes up, at the cell's depleted end."""
-        model, spaces = self.model, self.model.spaces
-        delta, densities = self.carriers(spaces.table)
-        reference = np.tensordot(self.potential().values[:, 0], spaces.gradients, axes=(1, 1))
-        slope = model.cells.inverse.transpose(0, 2, 1) @ reference
-        flux = np.tensordot(self.fluxes, spaces.flux_basis @ spaces.table, 1)
-        along = np.einsum("csaq,caq->scq", flux, reference) * SIGNS[:, None, None]
-        along /= model.diffusivity * np.abs(model.cells.determinant)[:, None]
-        weights = spaces.weights * np.exp(-delta)
-        actual = (weights * along).sum(axis=2)
-        drift = (weights * densities * (slope**2).sum(axis=1)).sum(axis=2)
-        share = np.divide(actual, drift, out=np.ones_like(drift), where=drift > 0)
-        return np.where(self.peclet() > 1e-6, np.clip(1.5 - 2 * share, 0, 1), 1.0).T
-
-    def with_theta(self, theta: np.ndarray) -> Self:
-        """With other θ, and the same weighted moments of the densities."""
-        spaces, local = self.model.spaces, self.local.copy()
-        delta, densities = self.carriers(spaces.table)
-        table, first = spaces.density_table, 2 * spaces.flux_size
-        for carrier in range(2):
-            changed = np.flatnonzero(theta[:, carrier] != self.theta[:, carrier])
-            own = delta[carrier, changed]
-            weights = spaces.weights * np.exp((theta[changed, carrier, None] - 1) * own)
-            moments = (spaces.weights * np.exp(-own) * densities[carrier, changed]) @ table.T
-            columns = slice(first + carrier * len(table), first + (carrier + 1) * len(table))
-            local[changed, columns] = solve_definite((table * weights[:, None]) @ table.T, moments)
-        return replace(self, local=local, theta=theta)
 
 
 def resting_state(
@@ -122,5 +202,6 @@ def resting_state(
     local[:, means] = np.exp(np.where(model.conducting[:, None], exponents, -np.inf))
     all_traces = model.contact_traces(voltages)
     all_traces[:, 0], free = traces, ~model.fixed[:, 1]
-    all_traces[free, 1:, 0] = np.exp(model.facet_levels[free] + SIGNS * (traces[free, :1] - fermi))
-    return DeviceState(model, voltages, 0.0, local, all_traces, np.ones((model.cells.count, 2)))
+    densities = np.exp(model.facet_levels[free] + SIGNS * (traces[free, :1] - fermi))
+    all_traces[free, 1:] = densities[:, :, None] * spaces.vertices.unit_trace
+    return DeviceState(model, voltages, 0.0, local, all_traces, resting_regimes(model))

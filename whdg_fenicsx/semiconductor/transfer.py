@@ -2,45 +2,52 @@
 
 from dataclasses import replace
 
+import basix
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.meshing.refinement import Refinement
+from whdg_fenicsx.parallel import anywhere
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.semiconductor.model import SIGNS, Model
-from whdg_fenicsx.semiconductor.state import DeviceState
+from whdg_fenicsx.semiconductor.regimes import Regimes, create_regimes
+from whdg_fenicsx.semiconductor.state import TINY, DeviceState, vertex_profiles
+from whdg_fenicsx.semiconductor.vertices import hats
 
 
 def _state_from_fields(
     model: Model,
     old: DeviceState,
+    regimes: Regimes,
     potential: CellField,
     amplitudes: CellField,
     fluxes: np.ndarray,
-    theta: np.ndarray,
 ) -> DeviceState:
-    """Each trace is the mean of what its cells have on the facet."""
+    """Each trace is the mean of what its cells have on the facet. Nodal ones are left to be set."""
     spaces, skeleton, cell = model.spaces, model.skeleton, model.cells.type
     points, to_modes = polynomials.projection(skeleton.type, spaces.degree + 3)
     to_modes, sides = to_modes[:, : spaces.trace_size], facets.on_facets(cell, points)
     turns = facets.transforms(skeleton.type, spaces.degree)[skeleton.orientation]
 
     def on_facets(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        return model.average_on_facets(np.einsum("cfs,cfst->cft", values @ to_modes, turns), cells)[
-            0
-        ]
+        modes = np.einsum("cfs,cfst->cft", values @ to_modes, turns)
+        return model.average_on_facets(modes, cells)[0]
 
     traces = np.empty((skeleton.count, 3, spaces.trace_size))
     psi = np.stack([potential.at(x)[:, 0] for x in sides], axis=1)
     traces[:, 0] = on_facets(psi, np.ones(model.cells.count))
-    psi_on_facet = traces[skeleton.cell_facets, 0, :1]
+    own_mean, around = psi @ to_modes[:, :1], skeleton.cell_facets
     for carrier, sign in enumerate(SIGNS):
-        exponents = sign * (theta[:, carrier, None, None] * (psi - potential.values[:, :, :1]))
-        exponents += sign * (psi_on_facet - psi) - model.levels[:, carrier, None, None]
-        exponents += model.facet_levels[skeleton.cell_facets, carrier, None]
+        shapes = regimes.theta[:, carrier, None, None] * (psi - potential.values[:, :, :1])
+        shapes -= regimes.facet_theta[around, carrier, None] * (psi - own_mean)
+        shapes += regimes.weighted[:, carrier, None, None] * (traces[around, 0, :1] - own_mean)
+        steps = model.facet_levels[around, carrier] - model.levels[:, carrier, None]
+        counted = model.conducting & ~regimes.monotone[:, carrier]
         values = np.stack([amplitudes.at(x)[:, carrier] for x in sides], axis=1)
-        values *= np.exp(exponents * model.conducting[:, None, None])
-        traces[:, 1 + carrier] = on_facets(values, model.conducting)
+        values *= np.exp((sign * shapes + steps[..., None]) * counted[:, None, None])
+        traces[:, 1 + carrier] = on_facets(values, counted) @ np.linalg.inv(
+            spaces.vertices.trace_basis
+        )
     traces[model.fixed] = model.contact_traces(old.voltages)[model.fixed]
 
     parts = (
@@ -49,7 +56,41 @@ def _state_from_fields(
         potential.of_degree(spaces.degree).values,
     )
     local = np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
-    return replace(old, model=model, local=local, traces=traces, theta=theta)
+    return replace(old, model=model, local=local, traces=traces, regimes=regimes)
+
+
+def _set_nodal_traces(state: DeviceState, carrier: int, densities: np.ndarray) -> None:
+    """From densities [cell, vertex], of which those of the monotone cells count."""
+    model, vertices = state.model, state.model.spaces.vertices
+    monotone, nodal = state.regimes.monotone[:, carrier], state.regimes.nodal[:, carrier]
+    cells, logs = np.flatnonzero(monotone), np.zeros(vertices.of_nodes.shape)
+    values = densities[cells[:, None, None], vertices.of_nodes[cells]]
+    logs[cells] = np.log(np.abs(values / state.node_factors(carrier, cells)) + TINY)
+    state.traces[nodal, 1 + carrier] = 0
+    means, _ = model.average_on_facets(logs, monotone)
+    state.traces[nodal, 1 + carrier, : vertices.nodes] = np.exp(means[nodal])
+
+
+def _carry_vertex_densities(state: DeviceState, refinement: Refinement, carrier: int) -> np.ndarray:
+    """The densities [fine cell, vertex] that the monotone cells have at their children's."""
+    cells, corners = state.model.cells, basix.geometry(state.model.cells.type)
+    monotone = np.flatnonzero(state.regimes.monotone[:, carrier])
+    densities = np.zeros((cells.count, len(corners)))
+    densities[monotone] = state.vertex_densities(carrier, monotone)
+    shape = state.potential.scaled(SIGNS[carrier])
+    points = refinement.in_parents(corners)
+    weights = hats(cells.type, points.reshape(-1, cells.dim)).reshape(-1, *points.shape[:2])
+    trials = vertex_profiles(
+        weights.transpose(1, 0, 2) * (weights.transpose(1, 0, 2) > 1e-3),
+        refinement.inherit(state.regimes.theta[:, carrier, None]),
+        refinement.inherit(state.regimes.sigma[:, carrier, None]),
+        refinement.inherit(shape.at(corners)[:, 0]),
+        refinement.carry_field(shape).at(corners)[:, 0],
+    )
+    densities = refinement.inherit(np.abs(densities))
+    return np.maximum(
+        np.einsum("cv,cvq->cq", densities, trials), densities.min(axis=1, keepdims=True)
+    )
 
 
 def refine_state(state: DeviceState, marked: np.ndarray) -> DeviceState:
@@ -57,12 +98,12 @@ def refine_state(state: DeviceState, marked: np.ndarray) -> DeviceState:
     coarse, cells, degree = state.model, state.model.cells, state.model.spaces.degree
     refinement = Refinement(coarse.skeleton, marked)
     model, basis = Model(coarse.layout.refined(refinement), degree), coarse.spaces.flux_basis
-    potential, theta = refinement.carry_field(state.potential()), refinement.inherit(state.theta)
+    choices = state.regimes.kinds, state.regimes.theta, state.regimes.sigma
+    regimes = create_regimes(model, *map(refinement.inherit, choices))
+    potential = refinement.carry_field(state.potential)
     amplitudes = refinement.carry_field(CellField(cells, degree, state.amplitudes))
-    shift = (potential.mean - refinement.inherit(state.potential().mean)) * model.conducting[
-        :, None
-    ]
-    amplitudes.values[:] *= np.exp(theta * SIGNS * shift)[:, :, None]
+    shift = (potential.mean - refinement.inherit(state.potential.mean)) * model.conducting[:, None]
+    amplitudes.values[:] *= np.exp(regimes.theta * ~regimes.monotone * SIGNS * shift)[:, :, None]
     fluxes = []
     for carrier in range(2):
         physical = cells.jacobian @ np.tensordot(state.fluxes[:, carrier], basis, 1)
@@ -70,16 +111,38 @@ def refine_state(state: DeviceState, marked: np.ndarray) -> DeviceState:
         reference = refinement.carry_field(field).pulled_back(degree + 1)
         reference = reference.scaled(np.sign(model.cells.determinant))
         fluxes.append(np.tensordot(reference.values, basis, ((1, 2), (1, 2))))
-    return _state_from_fields(model, state, potential, amplitudes, np.stack(fluxes, axis=1), theta)
+    finer = _state_from_fields(model, state, regimes, potential, amplitudes, np.stack(fluxes, 1))
+    if anywhere(cells.comm, regimes.monotone):
+        for carrier in range(2):
+            _set_nodal_traces(finer, carrier, _carry_vertex_densities(state, refinement, carrier))
+    return finer
 
 
 def raise_degree(state: DeviceState) -> DeviceState:
     """The same state at one degree more. Only the traces' new modes are guessed."""
     lower = state.model.spaces
-    model = Model(state.model.layout, lower.degree + 1, lower.peclet)
+    model = Model(state.model.layout, lower.degree + 1)
     shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
     amplitudes = CellField(lower.cells, lower.degree, state.amplitudes)
-    raised = _state_from_fields(model, state, state.potential(), amplitudes, fluxes, state.theta)
-    raised.traces[:, :, : lower.trace_size][~model.fixed] = state.traces[~model.fixed]
+    regimes = state.regimes
+    raised = _state_from_fields(model, state, regimes, state.potential, amplitudes, fluxes)
+    basis, free = model.spaces.vertices.trace_basis, ~model.fixed
+    traces = np.concatenate([raised.traces[:, :1], raised.traces[:, 1:] @ basis], axis=1)
+    traces[:, :1, : lower.trace_size] = state.traces[:, :1]
+    traces[:, 1:, : lower.trace_size] = state.traces[:, 1:] @ lower.vertices.trace_basis
+    traces[:, 1:] = traces[:, 1:] @ np.linalg.inv(basis)
+    raised.traces[free] = traces[free]
+    if lower.vertices.usable:
+        # The monotone cells keep their densities, though the potential at a node changes.
+        sigma = np.repeat((regimes.sigma * regimes.monotone)[:, None], model.skeleton.per_cell, 1)
+        sigma = np.hstack(
+            [model.average_on_facets(sigma[..., [i]], regimes.monotone[:, i])[0] for i in range(2)]
+        )
+        shifts = (sigma - regimes.facet_theta)[..., None] * (
+            raised.node_deltas() - state.node_deltas()
+        )
+        values = state.traces[:, 1:, : lower.vertices.nodes] * np.exp(shifts)
+        raised.traces[:, 1:][regimes.nodal] = 0
+        raised.traces[:, 1:, : lower.vertices.nodes][regimes.nodal] = values[regimes.nodal]
     return raised

@@ -24,11 +24,13 @@ class Well:
 
     Attributes:
         facets: The pinned facet on the rank that pins it; empty on the others.
+        nodes: Likewise, the pinned coefficient of its trace.
         balance: The net gain of the region's carriers, which vanishes at a solution.
     """
 
     carrier: int
     facets: np.ndarray
+    nodes: np.ndarray
     balance: Terminal
 
 
@@ -44,6 +46,14 @@ def _barriers(state: DeviceState, density: np.ndarray) -> np.ndarray:
     return barrier
 
 
+def _densest_node(state: DeviceState, carrier: int, cells: np.ndarray) -> tuple[np.ndarray, ...]:
+    """By cell, a facet and its node. In a monotone cell, others may lie outside the well."""
+    around, nodes = state.model.skeleton.cell_facets[cells], state.model.spaces.vertices.nodes
+    values = state.traces[around, 1 + carrier, :nodes].reshape(len(cells), around.shape[1] * nodes)
+    facet, node = np.divmod(values.argmax(axis=1), nodes)
+    return around[np.arange(len(cells)), facet], node
+
+
 def find_wells(state: DeviceState) -> list[Well]:
     """The wells of both carriers, deepest first."""
     model, comm = state.model, state.model.cells.comm
@@ -55,15 +65,14 @@ def find_wells(state: DeviceState) -> list[Well]:
         while (deepest := largest(comm, depth)) > _DEPTH and len(wells) < _MOST_WELLS:
             cells = np.flatnonzero(depth == deepest)[:1]
             cells = cells[: comm.allgather(len(cells)).index(1) == comm.rank]
-            facets, seed = (
-                model.skeleton.cell_facets[cells, 0],
-                np.zeros(model.skeleton.count, bool),
-            )
+            facets, nodes = _densest_node(state, carrier, cells)
+            seed = np.zeros(model.skeleton.count, bool)
             seed[facets] = True
             rim = largest(comm, barrier[cells], -np.inf) + _STEP
             inside, reached = dense_region(
                 model, model.skeleton.sum_over_ranks(seed), density > rim
             )
-            wells.append(Well(carrier, facets, surround(model, {carrier: (inside, reached)})))
+            balance = surround(model, {carrier: (inside, reached)})
+            wells.append(Well(carrier, facets, nodes, balance))
             depth[inside] = 0
     return wells
