@@ -35,11 +35,16 @@ type Progress = tuple[DeviceState, float]
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A converged state, the currents into the device, and their estimated relative error."""
+    """A converged state, the currents into the device, and their estimated relative error.
+
+    Attributes:
+        step_volts: How long a step from here is likely to succeed.
+    """
 
     state: DeviceState
     currents: dict[str, float]
     error: float
+    step_volts: float
 
 
 class Continuation:
@@ -108,6 +113,8 @@ class Continuation:
         span = np.abs(voltages - first).max() - state.model.layout.thermal_voltage * np.log(dimming)
         if span == 0:
             return self._polish(state)
+        if not state.model.spaces.vertices.usable:
+            state = with_suited_regimes(state)
         done, failures, setbacks = 0.0, 0, 0
         # Steps are only roughly converged. This is the last state that is known to be a solution.
         verified = state, done
@@ -237,22 +244,24 @@ class Continuation:
             values = {name: current for name, (_, current) in currents.items()}
             errors = current_errors(state, passed, currents, self._newton)
         currents_of_all = dict.fromkeys(state.model.layout.contacts, 0.0) | values
-        outcome = Outcome(
-            state, currents_of_all, float(np.nan_to_num(total(self._comm, errors), nan=np.inf))
-        )
+        error = total(self._comm, errors)
+        error = np.inf if np.isnan(error) else error
+        outcome = Outcome(state, currents_of_all, error, self._step_volts)
         cells = total(self._comm, state.model.cells.count)
         self._log("%d cells at %s V: estimated error %.1e", cells, state.voltages, outcome.error)
         return outcome, errors
 
-    def solve(self, voltages: np.ndarray, near: DeviceState | None) -> Outcome:
+    def solve(self, voltages: np.ndarray, near: Outcome | None) -> Outcome:
         """Solve from a state nearby, or from cold."""
-        model = near.model if near else self._first_model
+        model = near.state.model if near else self._first_model
+        self._step_volts = _FIRST_STEP_VOLTS
         if self.at_rest(voltages):
             state = self._equilibrium(voltages, model)
         elif near is None:
             state = self._from_cold(voltages, model, float(model.lit))
         else:
-            state = self._ramp(near, voltages, near.light)
+            self._step_volts = near.step_volts
+            state = self._ramp(near.state, voltages, near.state.light)
         for _ in range(_MOST_ROUNDS):
             outcome, errors = self._assess(state)
             if self._rtol is None or outcome.error <= self._rtol:

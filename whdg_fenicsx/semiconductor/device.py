@@ -18,11 +18,10 @@ from whdg_fenicsx.errors import SolverError, warn
 from whdg_fenicsx.meshing.refinement import is_refinable
 from whdg_fenicsx.progress import progress_bar
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
-from whdg_fenicsx.semiconductor.continuation import Continuation, describe
+from whdg_fenicsx.semiconductor.continuation import Continuation, Outcome, describe
 from whdg_fenicsx.semiconductor.layout import Materials, create_layout
 from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint
-from whdg_fenicsx.semiconductor.state import DeviceState
 from whdg_fenicsx.trace.options import SolverOptions
 
 # Without an rtol, a larger estimated error earns a warning.
@@ -146,7 +145,7 @@ class Device:
         table = self._voltages({**(bias or {}), contact: swept}, len(swept))
         path = Continuation(Model(self._layout, self._degree), rtol, max_cells, self._options)
         points: list[OperatingPoint | None] = [None] * len(table)
-        nearest: list[DeviceState | None] = [None] * len(table)
+        nearest: list[Outcome | None] = [None] * len(table)
         distance, pending = np.abs(table).sum(axis=1), np.ones(len(table), dtype=bool)
         failure = None
         with progress_bar(cells.comm, len(table), "bias", progress) as bar:
@@ -167,7 +166,7 @@ class Device:
                     if not pending[j]:
                         nearest[j] = None
                     elif away[j] <= distance[j]:
-                        nearest[j], distance[j] = outcome.state, away[j]
+                        nearest[j], distance[j] = outcome, away[j]
                 bar.update(same.sum())
         by_contact = dict(zip(self._layout.contacts, table.T, strict=True))
         curve = Curve(contact, by_contact, points, cells.comm, cells.dim)

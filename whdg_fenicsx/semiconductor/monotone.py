@@ -11,8 +11,8 @@ from whdg_fenicsx.scharfetter_gummel import bernoulli
 from whdg_fenicsx.semiconductor.cell_fields import VertexValues
 from whdg_fenicsx.semiconductor.model import Model
 
-# The conductance between a vertex and its nodes, over that of all the cell's edges.
-_TIGHTNESS = 1e3
+# The rate of exchange between a vertex and its nodes, over that along all the cell's edges.
+_TIGHTNESS = 3e2
 
 
 def _bernoulli_slope(x: np.ndarray) -> np.ndarray:
@@ -41,9 +41,13 @@ def node_outflows(model: Model, carrier: int, own: VertexValues, sinks: np.ndarr
     """Dual outflows [cell, local facet, node], given the dual recombination [cell, vertex]."""
     conductances, delta = _conductances(model, carrier, own.indices), own.delta[:, :, -1]
     climbs = delta[:, :, None] - delta[:, None]
-    gains = _gains(conductances * bernoulli(climbs), own.density) - sinks
-    slopes = conductances * _bernoulli_slope(climbs) * own.density[:, :, -1:]
-    gains[:, :, :-1] += _gains(slopes + slopes.transpose(0, 2, 1), own.delta[:, :, :-1])
+    rates, slopes = conductances * bernoulli(climbs), conductances * _bernoulli_slope(climbs)
+    gains = _gains(rates, own.density) - sinks
+    pulls = slopes * own.density[:, :, -1:]
+    gains[:, :, :-1] += _gains(pulls + pulls.transpose(0, 2, 1), own.delta[:, :, :-1])
     at_nodes = np.arange(len(gains))[:, None, None], model.spaces.vertices.of_nodes[own.indices]
-    joint = _TIGHTNESS * conductances.sum(axis=(1, 2))[:, None, None, None]
-    return gains[at_nodes] / model.cells.dim + joint * (own.density[at_nodes] - own.at_nodes)
+    gaps = _TIGHTNESS * (own.density[at_nodes] - own.at_nodes)
+    outflows = gains[at_nodes] / model.cells.dim + rates.sum(axis=(1, 2))[:, None, None, None] * gaps
+    tightening = np.einsum("cv,cvu->cu", slopes.sum(axis=2) - slopes.sum(axis=1), own.delta)
+    outflows[..., :-1] += gaps[..., -1:] * tightening[:, None, None, :-1]
+    return outflows

@@ -78,6 +78,9 @@ class Newton:
         """The solution; or how far it came, and the cells [cell, carrier] that hold it up."""
         model, comm = state.model, state.model.cells.comm
         linear, wanted = self._linear_solver(model, 3), model.contact_traces(state.voltages)
+        if tolerance < LOOSE:
+            # The potential's round-off, and with it the densities', grows with the voltage.
+            tolerance *= max(1.0, largest(comm, np.abs(wanted[:, 0])) / 100)
         lost, wells = 0.0, find_wells(state)
         sizes: list[float] = []
         for _ in range(_MOST_ITERATIONS):

@@ -14,9 +14,10 @@ from whdg_fenicsx.semiconductor.state import TINY, DeviceState
 _MILD_PECLET, RESOLVED_PECLET, RESTING_PECLET = 2.0, 8.0, 24.0
 # Ranges over a cell: of the quasi-Fermi level at rest, in kT, and of the log density in drift.
 _RESTING_LEVEL, _DRIFTING_DENSITY = 3.0, 2.0
-# Below this Péclet number the weighted cell is as exact in drift. At degree 0 its trace cannot
-# follow the potential along a facet, and the limit is only there to stay clear of round-off.
-_LEAST_DRIFT, _LEAST_DRIFT_AT_DEGREE_0 = 1.0, 1e-4
+# Below this Péclet number the weighted cell is as exact in drift.
+_LEAST_DRIFT = 1.0
+# A range of the potential or the log density that is as good as none.
+_FLAT = 1e-6
 # A cell must be this far inside a limit to return to a high order, lest it go back and forth.
 _MARGIN = 0.8
 
@@ -47,7 +48,7 @@ class _Nodes:
 
     def weighted_theta(self) -> np.ndarray:
         """θ for a cell that becomes weighted, and has no flux yet to tell by."""
-        return np.where(self.fall > 1e-6, np.clip(2 * self.rise / self.fall - 0.5, 0, 1), 1.0)
+        return np.where(self.fall > _FLAT, np.clip(2 * self.rise / self.fall - 0.5, 0, 1), 1.0)
 
     def monotone_theta(self) -> np.ndarray:
         """1 where the carrier rests, if only at the cell's dense end.
@@ -73,15 +74,21 @@ def _suited_kinds(state: DeviceState, nodes: _Nodes) -> np.ndarray:
     strained = holds & ~rests & (nodes.density > room * _RESTING_LEVEL) & (peclet > _MILD_PECLET)
     if strained.any():
         holds &= ~(strained & _crowded(state))
-    holds |= ~state.model.conducting[:, None] | (not state.model.spaces.vertices.usable)
+    holds |= ~state.model.conducting[:, None]
     room = np.where(regimes.kinds == Regime.UPWIND, 1, _MARGIN)
     drifts = nodes.density < room * np.minimum(_DRIFTING_DENSITY, nodes.level / 4)
     kinds = np.where(holds, Regime.WEIGHTED, Regime.MONOTONE)
-    least = _LEAST_DRIFT
-    if not state.model.spaces.vertices.usable:
-        drifts |= (_theta_by_flux(state) < 0.5) & (nodes.density < room * _DRIFTING_DENSITY)
-        least = _LEAST_DRIFT_AT_DEGREE_0
-    return np.where(drifts & (room * peclet > least), Regime.UPWIND, kinds)
+    return np.where(drifts & (room * peclet > _LEAST_DRIFT), Regime.UPWIND, kinds)
+
+
+def _kinds_without_nodes(nodes: _Nodes) -> np.ndarray:
+    """For degree 0 in 2D and 3D, where no cell can be monotone.
+
+    A resting density has no freedom to make up for a field there, so a uniform one is upwinded
+    even before it drifts.
+    """
+    drifts = nodes.density < np.clip(nodes.level / 4, _FLAT, _DRIFTING_DENSITY)
+    return np.where(drifts, Regime.UPWIND, Regime.WEIGHTED)
 
 
 def _theta_by_flux(state: DeviceState) -> np.ndarray:
@@ -97,7 +104,7 @@ def _theta_by_flux(state: DeviceState) -> np.ndarray:
     actual = (weights * along).sum(axis=2)
     drift = (weights * state.densities(spaces.points) * (slope**2).sum(axis=1)).sum(axis=2)
     share = np.divide(actual, drift, out=np.ones_like(drift), where=drift > 0)
-    return np.where(state.peclet > 1e-6, np.clip(1.5 - 2 * share, 0, 1), 1.0).T
+    return np.where(state.peclet > _FLAT, np.clip(1.5 - 2 * share, 0, 1), 1.0).T
 
 
 def _suited_shapes(
@@ -120,17 +127,23 @@ def with_suited_regimes(state: DeviceState, held: np.ndarray | bool = False) -> 
 
     The cells that are `held` [cell, 1] do not leave the box method or become weighted.
     """
-    kinds = _suited_kinds(state, nodes := _Nodes(state))
+    nodes, theta = _Nodes(state), _theta_by_flux(state)
+    if state.model.spaces.vertices.usable:
+        kinds = _suited_kinds(state, nodes)
+    else:
+        kinds = _kinds_without_nodes(nodes)
     stays = (
         held & state.regimes.monotone & (state.regimes.box[:, None] | (kinds == Regime.WEIGHTED))
     )
     kinds[stays] = state.regimes.kinds[stays]
-    return with_regimes(state, kinds, *_suited_shapes(state, nodes, kinds, _theta_by_flux(state)))
+    return with_regimes(state, kinds, *_suited_shapes(state, nodes, kinds, theta))
 
 
 @np.errstate(all="ignore")
 def with_safe_regimes(state: DeviceState, troubled: np.ndarray | None = None) -> DeviceState:
     """For a state on its way: monotone where it is troubled, or its regime has ceased to suit."""
+    if not state.model.spaces.vertices.usable:
+        return state
     old, suited = state.regimes, _suited_kinds(state, nodes := _Nodes(state))
     unsuited = (suited == Regime.MONOTONE) | (state.peclet > RESOLVED_PECLET)[:, None]
     kinds = np.where(unsuited & ~old.monotone, suited, old.kinds)
