@@ -10,7 +10,7 @@ import numpy as np
 from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential
 from whdg_fenicsx.semiconductor.model import SIGNS
 from whdg_fenicsx.semiconductor.state import DeviceState
-from whdg_fenicsx.semiconductor.vertices import corner_table, hats
+from whdg_fenicsx.semiconductor.vertices import corner_table
 
 # The penalty on a trace that is not continuous and linear, over the cell's stiffness.
 _TIGHTNESS = 1e6
@@ -38,7 +38,7 @@ def box_rows(
     rows[:, traces, at.local : at.potential.stop] += penalty @ misfit
     rows[:, traces, -1:] += penalty @ (misfit @ psi.unknowns[cells, traces, None])
 
-    shares = psi.charge_measure[cells, None] * hats(model.cells.type, spaces.points)
+    shares = psi.charge_measure[cells, None] * spaces.hats
     charges = np.zeros((*shares.shape[:2], at.size + 1))
     charges[:, :, -1] = -np.einsum("cvq,cq->cv", shares, model.doping[indices])
     for sign, density in zip(SIGNS, densities, strict=True):

@@ -1,19 +1,22 @@
 """The potential and the densities in a batch of cells, with their derivatives by the unknowns."""
 
+import itertools
+
 import numpy as np
 
-from whdg_fenicsx.data.cells import ALL, Selection
+from whdg_fenicsx.data.cells import ALL, Selection, times
 from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.semiconductor.model import SIGNS, Model
 from whdg_fenicsx.semiconductor.state import DeviceState, vertex_profiles, vertex_weights
-from whdg_fenicsx.semiconductor.vertices import corner_table, hats
+from whdg_fenicsx.semiconductor.vertices import corner_table
 
 
 def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:
     """Σ left[(cell,) i, point] weights[cell, point] right[j, point], as [cell, i, j]."""
     if left.ndim == 3:
-        return np.tensordot(left * weights[:, None], right, axes=(2, 1))
-    return np.tensordot(weights, left[:, None] * right, axes=(1, 2))
+        return times(left * weights[:, None], right.T)
+    products = (left[:, None] * right).reshape(-1, right.shape[1])
+    return (weights @ products.T).reshape(len(weights), len(left), len(right))
 
 
 class Blocks:
@@ -27,11 +30,11 @@ class Blocks:
         spaces = model.spaces
         traces = spaces.potential_size - spaces.density_size
         sizes = [spaces.flux_size] * 2 + [spaces.density_size] * 2 + [spaces.potential_size]
-        ends = np.cumsum([0, *sizes, traces, traces])
+        ends = list(itertools.accumulate([0, *sizes, traces, traces]))
         parts = list(map(slice, ends[:-1], ends[1:]))
         self.flux, self.density = parts[:2], parts[2:4]
         self.potential, self.trace = parts[4], parts[5:]
-        self.size, self.local = int(ends[-1]), int(ends[4]) + spaces.density_size
+        self.size, self.local = ends[-1], ends[4] + spaces.density_size
 
 
 class Potential:
@@ -103,13 +106,9 @@ class VertexValues:
             own[:, :, first + 1 : first + modes] -= sign * unshaped[:, facet] * on_facet
             own *= values[:, facet, :, None]
             own[:, nodes, at.trace[carrier].start + facet * modes + nodes] = factors[:, facet]
-        self.density = np.einsum(
-            "cvfn,cfnu->cvu", vertices.averages(indices), self.at_nodes, optimize=True
-        )
-        theta, linear = (
-            state.regimes.theta[indices, carrier, None],
-            hats(model.cells.type, spaces.points),
-        )
+        averages = vertices.averages(indices).reshape(*self.delta.shape[:2], -1)
+        self.density = averages @ self.at_nodes.reshape(len(cells), -1, at.size + 1)
+        theta, linear = state.regimes.theta[indices, carrier, None], spaces.hats
         delta, inside = self.delta[:, :, -1], sign * psi.rise[cells]
         self.trials = vertex_profiles(linear, theta, self.sigma, delta, inside)
         self.tests, _ = vertex_weights(linear, delta)

@@ -19,7 +19,7 @@ def _amplitudes_for(state: DeviceState, regimes: Regimes) -> np.ndarray:
         delta = state.deltas(spaces.table)[carrier, cells]
         weights = spaces.weights * np.exp(-delta * regimes.weighted[cells, carrier, None])
         shaped = weights * np.exp(regimes.theta[cells, carrier, None] * delta)
-        moments = (weights * state.densities(spaces.points)[carrier, cells]) @ table.T
+        moments = (weights * state.densities()[carrier, cells]) @ table.T
         amplitudes[cells, carrier] = solve_definite((table * shaped[:, None]) @ table.T, moments)
     return amplitudes
 

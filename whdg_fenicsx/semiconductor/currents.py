@@ -46,7 +46,7 @@ class Terminal:
     def gross(self, state: DeviceState) -> float:
         """About the size of the opposing flows whose difference the current is."""
         model, spaces, cells = state.model, state.model.spaces, state.model.cells
-        densities = state.densities(spaces.points)
+        densities = state.densities()
         slopes = model.net_recombination(densities, 0.0, slice(None))[1]
         recombining = np.abs(self.sources[:, None] * slopes * densities[0]) * spaces.measure
         diffusing = np.abs(self.sides).sum(axis=2).T * (model.diffusivity * np.abs(densities)).min(

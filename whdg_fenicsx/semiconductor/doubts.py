@@ -13,7 +13,6 @@ from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential, V
 from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.monotone import edge_fluxes
 from whdg_fenicsx.semiconductor.state import TINY, DeviceState
-from whdg_fenicsx.semiconductor.vertices import hats
 
 # Where δ rises further above all the vertices, they say nothing of the carrier there.
 _TRUSTED_BULGE = 4.0
@@ -27,7 +26,7 @@ def _density_bounds(
     least = (np.log(u + TINY) - delta).min(axis=1, keepdims=True)
     inside = np.minimum(density.delta[own.cells], delta.max(axis=1, keepdims=True) + _TRUSTED_BULGE)
     resting = np.exp(least + inside)
-    moving = np.maximum(u - np.exp(least + delta), 0) @ hats(model.cells.type, model.spaces.points)
+    moving = np.maximum(u - np.exp(least + delta), 0) @ model.spaces.hats
     values = density.values[own.cells]
     low = np.maximum(resting, (1 - density.theta[own.cells]) * u.min(axis=1, keepdims=True))
     # The box method's linear potential says little of where a depletion layer ends.

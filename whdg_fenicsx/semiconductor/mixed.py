@@ -8,10 +8,10 @@ import functools
 import numpy as np
 from basix import CellType
 
-from whdg_fenicsx.data.cells import Selection, adjugate, batches
+from whdg_fenicsx.data.cells import Selection, adjugate, batches, times
 from whdg_fenicsx.data.skeleton import Skeleton
 from whdg_fenicsx.reference import elements, facets, polynomials
-from whdg_fenicsx.semiconductor.vertices import Vertices
+from whdg_fenicsx.semiconductor.vertices import Vertices, hats
 from whdg_fenicsx.spaces import Spaces
 
 # Beyond the polynomials' own degree: resolves the weight to 1e-5 at a Péclet number of about
@@ -33,13 +33,14 @@ class MixedSpaces(Spaces):
 
     Attributes:
         table: The polynomials of degree k + 1 [polynomial, point]; the density's come first.
+        hats: The hat functions [vertex, point].
         measure: Physical weights [cell, point].
         divergence: Weighted values [Q, point]: times a function, its moments against div Q.
         balance: (W, div Q) [Q, W].
         stiffness: The hybrid mixed form of -Δ on a cell's potential and its traces.
         enrichment: From the same unknowns to a potential of degree k + 1.
         field: From the same unknowns to -∇ψ, as coefficients of Q.
-        facet_table: The facet's polynomials [mode, point] on the rule of `facet_weights`.
+        facet_table: The facet's polynomials [mode, point] on a plain rule.
         vertices: The tables and the edges of the scheme of lowest order.
     """
 
@@ -50,14 +51,17 @@ class MixedSpaces(Spaces):
         self.points, self.weights = polynomials.plain_rule(cell, self.rule)
         self.table = polynomials.tabulate(cell, degree + 1, self.points)
         self.density_table = self.table[: self.density_size]
+        self.hats = hats(cell, self.points)
         self.measure = cells.measure(self.rule)
         self.gradients = polynomials.derivatives(cell, degree + 1) @ self.table
-        self._fluxes = (self.flux_basis @ self.table).transpose(1, 0, 2)
+        self._fluxes = np.ascontiguousarray((self.flux_basis @ self.table).transpose(1, 0, 2))
         divergence = cells.reference_volume * elements.raviart_thomas_divergence(cell, degree)
         self.divergence = divergence @ self.table * self.weights
         self.balance = divergence[:, : self.density_size]
-        facet_points, self.facet_weights = polynomials.plain_rule(skeleton.type, self.rule)
+        facet_points, facet_weights = polynomials.plain_rule(skeleton.type, self.rule)
         self.facet_table = polynomials.tabulate(skeleton.type, degree, facet_points)
+        products = self.facet_table[:, None] * self.facet_table * facet_weights
+        self._facet_products = products.reshape(-1, len(facet_weights)).T
         self._normal, self._lift, self._restriction = (
             np.einsum("ifs,ost->foit", moments, facets.transforms(skeleton.type, degree))
             for moments in (
@@ -90,7 +94,8 @@ class MixedSpaces(Spaces):
         jacobians = self._jacobians(batch)
         piola = jacobians / np.abs(adjugate(jacobians)[1])[..., None, None]
         if self.cells.all_affine:
-            return np.tensordot(piola[:, 0], self._fluxes, 1)
+            flat = times(piola[:, 0], self._fluxes.reshape(self.cells.dim, -1))
+            return flat.reshape(*flat.shape[:2], *self._fluxes.shape[1:])
         return np.einsum("cqxa,aiq->cxiq", piola, self._fluxes)
 
     def _in_shared_orientation(self, table: np.ndarray, batch: Selection) -> np.ndarray:
@@ -111,8 +116,8 @@ class MixedSpaces(Spaces):
 
     def facet_mass(self, values: np.ndarray) -> np.ndarray:
         """Means [..., mode, mode] of two facet polynomials times values [..., point]."""
-        products = self.facet_table[:, None] * self.facet_table * self.facet_weights
-        return np.tensordot(values, products, axes=(-1, 2))
+        size = self.trace_size
+        return times(values, self._facet_products).reshape(*values.shape[:-1], size, size)
 
     @staticmethod
     def flux_mass(fluxes: np.ndarray, weights: np.ndarray) -> np.ndarray:

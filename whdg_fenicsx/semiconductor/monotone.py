@@ -22,7 +22,7 @@ def _bernoulli_slope(x: np.ndarray) -> np.ndarray:
 
 def _conductances(model: Model, carrier: int, indices: np.ndarray) -> np.ndarray:
     diffusivity = 1 / (1 / model.diffusivity[carrier, indices] @ model.spaces.weights)
-    return model.spaces.vertices.conductances(indices) * diffusivity[:, None, None]
+    return model.spaces.vertices.conductances[indices] * diffusivity[:, None, None]
 
 
 def edge_fluxes(model: Model, carrier: int, own: VertexValues) -> np.ndarray:
@@ -47,7 +47,9 @@ def node_outflows(model: Model, carrier: int, own: VertexValues, sinks: np.ndarr
     gains[:, :, :-1] += _gains(pulls + pulls.transpose(0, 2, 1), own.delta[:, :, :-1])
     at_nodes = np.arange(len(gains))[:, None, None], model.spaces.vertices.of_nodes[own.indices]
     gaps = _TIGHTNESS * (own.density[at_nodes] - own.at_nodes)
-    outflows = gains[at_nodes] / model.cells.dim + rates.sum(axis=(1, 2))[:, None, None, None] * gaps
+    outflows = (
+        gains[at_nodes] / model.cells.dim + rates.sum(axis=(1, 2))[:, None, None, None] * gaps
+    )
     tightening = np.einsum("cv,cvu->cu", slopes.sum(axis=2) - slopes.sum(axis=1), own.delta)
     outflows[..., :-1] += gaps[..., -1:] * tightening[:, None, None, :-1]
     return outflows

@@ -18,7 +18,7 @@ from whdg_fenicsx.semiconductor.wells import Well, find_wells
 from whdg_fenicsx.timing import logger
 from whdg_fenicsx.trace.options import SolverOptions
 
-TIGHT, LOOSE = 1e-7, 3e-2
+TIGHT, LOOSE = 1e-7, 0.15
 _FAILURE = "Newton's method did not converge."
 # How far a step may tilt the potential within a cell, and how much damping may add up.
 _MOST_BEND, _MOST_DAMPING = 3.0, 2.5

@@ -60,7 +60,7 @@ class _Nodes:
 
 def _crowded(state: DeviceState) -> np.ndarray:
     """Whether [cell, carrier] the carrier's own charge shapes the potential inside the cell."""
-    densities = np.abs(state.densities(state.model.spaces.points)).transpose(1, 0, 2)
+    densities = np.abs(state.densities()).transpose(1, 0, 2)
     others = np.maximum(state.model.screening_density()[:, None], densities.mean(axis=2)[:, ::-1])
     return densities.max(axis=2) > others
 
@@ -102,7 +102,7 @@ def _theta_by_flux(state: DeviceState) -> np.ndarray:
     deltas = state.deltas(spaces.table) * state.regimes.weighted.T[..., None]
     weights = spaces.weights * np.exp(-deltas)
     actual = (weights * along).sum(axis=2)
-    drift = (weights * state.densities(spaces.points) * (slope**2).sum(axis=1)).sum(axis=2)
+    drift = (weights * state.densities() * (slope**2).sum(axis=1)).sum(axis=2)
     share = np.divide(actual, drift, out=np.ones_like(drift), where=drift > 0)
     return np.where(state.peclet > _FLAT, np.clip(1.5 - 2 * share, 0, 1), 1.0).T
 

@@ -156,10 +156,15 @@ class DeviceState:
             "cvfn,cfn->cv", vertices.averages(cells), values * self.node_factors(carrier, cells)
         )
 
-    def densities(self, points: np.ndarray) -> np.ndarray:
-        """The densities [carrier, cell, point] at reference points."""
+    def densities(self, points: np.ndarray | None = None) -> np.ndarray:
+        """The densities [carrier, cell, point] at reference points, or the quadrature's."""
         spaces, cell, regimes = self.model.spaces, self.model.cells.type, self.regimes
-        table = polynomials.tabulate(cell, spaces.degree + 1, points)
+        table, linear = spaces.table, spaces.hats
+        if points is not None:
+            table, linear = (
+                polynomials.tabulate(cell, spaces.degree + 1, points),
+                hats(cell, points),
+            )
         deltas = self.deltas(table)
         amplitudes = times(self.amplitudes, table[: spaces.density_size]).transpose(1, 0, 2)
         densities = amplitudes * np.exp((regimes.theta * ~regimes.monotone).T[:, :, None] * deltas)
@@ -167,7 +172,7 @@ class DeviceState:
             cells = np.flatnonzero(regimes.monotone[:, carrier])
             corners = self.deltas(corner_table(cell, spaces.degree + 1))[carrier, cells]
             shares = regimes.theta[cells, carrier, None], regimes.sigma[cells, carrier, None]
-            trials = vertex_profiles(hats(cell, points), *shares, corners, deltas[carrier, cells])
+            trials = vertex_profiles(linear, *shares, corners, deltas[carrier, cells])
             densities[carrier, cells] = np.einsum(
                 "cv,cvq->cq", self.vertex_densities(carrier, cells), trials
             )

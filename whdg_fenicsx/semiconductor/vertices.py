@@ -64,7 +64,8 @@ class Vertices:
         vertices = np.arange(len(basix.geometry(self._cells.type)))[:, None, None]
         return (self.of_nodes[batch, None] == vertices) / self._cells.dim
 
-    def conductances(self, batch: Selection) -> np.ndarray:
+    @functools.cached_property
+    def conductances(self) -> np.ndarray:
         """Weights ω [cell, vertex, vertex] with Σ ω (u_i - u_j)² ≈ ∫ |∇u|² over the edges.
 
         They are those of linear elements, integrated at the vertices. An obtuse angle makes one
@@ -75,7 +76,7 @@ class Vertices:
         cells, cell = self._cells, self._cells.type
         slopes = hat_coefficients(cell) @ polynomials.derivatives(cell, 1) @ corner_table(cell, 1)
         count = slopes.shape[1]
-        metric = cells.inverse[batch] @ cells.inverse[batch].transpose(0, 2, 1)
+        metric = cells.inverse @ cells.inverse.transpose(0, 2, 1)
         weights = -np.tensordot(metric, np.einsum("aiq,bjq->abij", slopes, slopes) / count, 2)
         edges = np.zeros((count, count))
         first, second = np.transpose(basix.topology(cell)[1])
@@ -84,6 +85,6 @@ class Vertices:
         weights = edges * np.maximum(weights, least * (cells.dim > 1))
         steps = basix.geometry(cell)[:, None] - basix.geometry(cell)
         tensor = np.tensordot(weights, steps[..., None] * steps[:, :, None] / 2, 2)
-        jacobian = cells.jacobian[batch]
+        jacobian = cells.jacobian
         best = np.linalg.eigvalsh(jacobian @ tensor @ jacobian.transpose(0, 2, 1))[:, -1]
-        return weights * (cells.volume[batch] / best)[:, None, None]
+        return weights * (cells.volume / best)[:, None, None]
