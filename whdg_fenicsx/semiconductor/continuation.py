@@ -13,13 +13,14 @@ from whdg_fenicsx.semiconductor.equations import exchanges
 from whdg_fenicsx.semiconductor.equilibrium import neutral_state
 from whdg_fenicsx.semiconductor.estimates import current_errors, potential_errors
 from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.newton import LOOSE, TIGHT, Newton
+from whdg_fenicsx.semiconductor.newton import LOOSE, Newton
 from whdg_fenicsx.semiconductor.selection import (
     RESOLVED_PECLET,
     RESTING_PECLET,
     with_box_method,
     with_suited_regimes,
 )
+from whdg_fenicsx.semiconductor.sharpening import sharpen
 from whdg_fenicsx.semiconductor.state import DeviceState
 from whdg_fenicsx.semiconductor.transfer import refine_state
 from whdg_fenicsx.timing import logger
@@ -28,7 +29,6 @@ from whdg_fenicsx.trace.options import SolverOptions
 _MOST_ROUNDS = 40
 _FIRST_STEP_VOLTS = 0.2
 _MOST_SETBACKS = 60
-_MOST_PROMOTIONS = 6
 
 type Progress = tuple[DeviceState, float]
 
@@ -90,12 +90,8 @@ class Continuation:
     def _settle(self, state: DeviceState, tolerance: float) -> DeviceState:
         return self._newton.solve(state, state.voltages, state.light, tolerance)
 
-    def _step(
-        self, state: DeviceState, voltages: np.ndarray, light: float
-    ) -> tuple[DeviceState, int]:
-        """The next state on the way, fit to step on from, and the iterations that it took."""
-        state = self._newton.solve(state, voltages, light, LOOSE)
-        iterations = self._newton.iterations
+    def _prepared(self, state: DeviceState) -> DeviceState:
+        """The result of a step, fit to step on from."""
         state = with_suited_regimes(state, held=True)
         # At degree 0 no cell can turn monotone, so those that would are split.
         while not state.model.spaces.vertices.usable:
@@ -105,7 +101,7 @@ class Continuation:
             if (finer := self._refined(state, peclet > 0.8 * RESOLVED_PECLET)) is None:
                 break
             state = self._settle(finer, LOOSE)
-        return state, iterations
+        return state
 
     def _ramp(self, state: DeviceState, voltages: np.ndarray, light: float) -> DeviceState:
         """Evenly in the voltages and the light's logarithm, with shorter steps after a failure."""
@@ -116,16 +112,15 @@ class Continuation:
         if not state.model.spaces.vertices.usable:
             state = with_suited_regimes(state)
         done, failures, setbacks = 0.0, 0, 0
-        # Steps are only roughly converged. This is the last state that is known to be a solution.
-        verified = state, done
+        start = state, done
         while done < 1:
             step = self._step_volts / span
             reach = 1.0 if done + 1.3 * step >= 1 else done + step
             goal = (1 - reach) * first + reach * voltages, light * dimming ** (1 - reach)
             try:
-                reached, iterations = self._step(state, *goal)
-                if reach == 1:
-                    verified = (reached := self._sharpened(reached)), reach
+                reached = self._newton.solve(state, *goal, LOOSE)
+                iterations = self._newton.iterations
+                reached = self._prepared(reached) if reach < 1 else sharpen(self._newton, reached)
             except SolverError as error:
                 failures, setbacks = failures + 1, setbacks + 1
                 self._step_volts = (reach - done) * span / 3
@@ -133,7 +128,7 @@ class Continuation:
                 if setbacks > _MOST_SETBACKS or self._step_volts < 1e-6:
                     raise SolverError(f"{error} It got as far as {self._place(state)}.") from None
                 if failures > 1 or self._step_volts < 1e-2:
-                    state, done = self._recover((state, done), verified)
+                    state, done = self._recover((state, done), start)
                 continue
             self._log("Reached %s V in %d iterations", goal[0], iterations)
             if iterations <= 7:
@@ -148,33 +143,33 @@ class Continuation:
             state, done, failures = reached, reach, 0
         return state
 
-    def _recover(self, latest: Progress, verified: Progress) -> Progress:
+    def _recover(self, latest: Progress, start: Progress) -> Progress:
         """A sound place to go on from, when short steps fail too."""
         state, model = latest[0], latest[0].model
         if model.spaces.vertices.usable and anywhere(
             self._comm, model.conducting & ~state.regimes.box
         ):
-            for state, done in (latest, verified):
+            for state, done in (latest, start):
                 with contextlib.suppress(SolverError):
                     state = self._settle(with_box_method(state), LOOSE)
                     self._log("Going on with the box method")
                     self._step_volts = max(self._step_volts, _FIRST_STEP_VOLTS)
                     return state, done
         # On a coarse mesh the path can come to an end that the device's own does not have.
-        for state, done in (latest, verified):
+        for state, done in (latest, start):
             with contextlib.suppress(SolverError):
                 state = self._polish(state)
                 if self._adaptive and (finer := self._marked(state, self._assess(state)[1], 0.7)):
                     state = self._polish(finer)
                 return state, done
-        return verified
+        return start
 
     def _light_up(self, dark: DeviceState, light: float) -> DeviceState:
         """Find a light dim enough to be a small change, and go on from there."""
         for decades in range(0, 100, 4):
             try:
-                state, _ = self._step(dark, dark.voltages, light * 10.0**-decades)
-                state = self._settle(state, 1e-3)
+                state = self._newton.solve(dark, dark.voltages, light * 10.0**-decades, LOOSE)
+                state = self._settle(self._prepared(state), 1e-3)
             except SolverError:
                 continue
             return self._ramp(state, state.voltages, light)
@@ -213,28 +208,7 @@ class Continuation:
 
     def _polish(self, state: DeviceState) -> DeviceState:
         """Converge fully, in the regimes that suit the result."""
-        return self._sharpened(with_suited_regimes(self._settle(state, LOOSE), held=True))
-
-    def _sharpened(self, state: DeviceState) -> DeviceState:
-        """The same from the result of a `_step`."""
-        before = np.inf
-        skeleton, held = state.model.skeleton, np.zeros((state.model.cells.count, 1), dtype=bool)
-        for _ in range(_MOST_PROMOTIONS):
-            if not 0 < (count := total(self._comm, state.regimes.monotone)) < before:
-                break
-            suited = with_suited_regimes(state, held)
-            if not anywhere(self._comm, suited.regimes.kinds < state.regimes.kinds):
-                break
-            try:
-                before = 0.9 * count + anywhere(self._comm, state.regimes.box) * count
-                state = with_suited_regimes(self._settle(suited, LOOSE), held=True)
-            except SolverError:
-                before = np.inf
-                touched = np.repeat(
-                    (held[:, 0] | self._newton.restless)[:, None, None], skeleton.per_cell, 1
-                )
-                held = skeleton.sum_over_cells(1.0 * touched)[skeleton.cell_facets].any(axis=1)
-        return self._settle(state, TIGHT)
+        return sharpen(self._newton, self._settle(state, LOOSE))
 
     def _assess(self, state: DeviceState) -> tuple[Outcome, np.ndarray]:
         if self.at_rest(state.voltages):

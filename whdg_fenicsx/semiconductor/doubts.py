@@ -30,7 +30,7 @@ def _density_bounds(
     values = density.values[own.cells]
     low = np.maximum(resting, (1 - density.theta[own.cells]) * u.min(axis=1, keepdims=True))
     # The box method's linear potential says little of where a depletion layer ends.
-    low = np.where(box, u.min(axis=1, keepdims=True), low)
+    low = np.where(box & (np.ptp(u, axis=1) > u.min(axis=1) / 10)[:, None], 0, low)
     return np.array([np.minimum(low, values), np.maximum(resting + moving, values)])
 
 
@@ -95,7 +95,12 @@ def _doubts_in(state: DeviceState, worths: _Worths, batch: slice) -> np.ndarray:
     # The box method also moves each charge to a vertex.
     moved = (np.abs(model.doping[batch]) + np.abs(values).sum(axis=0)) * psi.charge_measure
     doubts += box * np.ptp(worths.charge, axis=2) * moved.sum(axis=1) / 2
-    others = np.array([model.net_recombination(each, state.light, batch)[0] for each in bounds])
+    # Generation sets in within about kT/q, which may fall between the quadrature's points.
+    monotone, theta = state.regimes.monotone[batch].T, state.regimes.theta[batch].T
+    missed = np.maximum(monotone * theta * state.peclet[batch] / (2 * model.spaces.rule) - 0.5, 0)
+    blur = np.exp(np.minimum(missed, 20))[..., None]
+    candidates = *bounds, values * blur, values / blur
+    others = np.array([model.net_recombination(u, state.light, batch)[0] for u in candidates])
     pairs = (np.abs(others - rate).max(axis=0) * measure).sum(axis=1)
     return doubts + (np.abs(per_pair) + widths) * pairs
 

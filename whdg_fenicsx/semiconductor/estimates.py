@@ -11,6 +11,7 @@ from whdg_fenicsx.semiconductor.linear import LinearSolver, solve_equilibrated
 from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.newton import Newton
+from whdg_fenicsx.semiconductor.selection import RESOLVED_PECLET
 from whdg_fenicsx.semiconductor.state import DeviceState
 from whdg_fenicsx.semiconductor.transfer import raise_degree
 from whdg_fenicsx.semiconductor.wells import Well, find_wells
@@ -103,6 +104,8 @@ def current_errors(
     # At the edge of a contact the error falls only like 1 / (k + 1)², so one degree sees a part.
     degree = model.spaces.degree
     seen = 1 - ((degree + 1) / (degree + 2)) ** 2
+    # And less yet where the cell does not resolve the exponential.
+    seen /= np.clip(state.regimes.theta.max(axis=1) * state.peclet / RESOLVED_PECLET, 1, 3)
     return (1.3 * parts / seen + doubts) / (scale or 1.0)
 
 
