@@ -34,6 +34,18 @@ def _density_bounds(
     return np.array([np.minimum(low, values), np.maximum(resting + moving, values)])
 
 
+def _missed_resistance(model: Model, density: Density, own: VertexValues) -> np.ndarray:
+    """How many times [monotone cell] ∫ exp(-δ) exceeds that of a linear δ, which the edges assume."""
+    corners = own.delta[:, :, -1]
+    true, assumed = density.delta[own.cells], corners @ model.spaces.hats
+    least = assumed.min(axis=1, keepdims=True)
+    true, assumed = (
+        np.exp(np.minimum(least - each, 50)) @ model.spaces.weights for each in (true, assumed)
+    )
+    # Only a barrier between the vertices could add more than a field-free cell's resistance.
+    return np.clip(true / assumed, 1, 10 * (1 + np.ptp(corners, axis=1)))
+
+
 @dataclass(frozen=True, eq=False)
 class _Worths:
     """What a unit of each thing does to each current, as arrays [terminal, cell, ...].
@@ -79,9 +91,8 @@ def _doubts_in(state: DeviceState, worths: _Worths, batch: slice) -> np.ndarray:
         worth = np.einsum("cvfn,tcfn->tcv", averages, worths.outflow[:, cells, carrier])
         steps, width = np.abs(worth[..., None] - worth[:, :, None]), np.ptp(worth, axis=2)
         # Each edge counts twice, since its flux may be too large by a factor.
-        doubts[:, cells] += np.einsum(
-            "cij,tcij->tc", np.abs(edge_fluxes(model, carrier, own)), steps
-        )
+        carried = np.einsum("cij,tcij->tc", np.abs(edge_fluxes(model, carrier, own)), steps)
+        doubts[:, cells] += carried * _missed_resistance(model, density, own)
         # A carrier made near the cell's upstream end may as well leave there.
         fallen = density.delta[cells] - own.delta[:, :, -1].min(axis=1, keepdims=True)
         undecided = np.abs(rate * measure)[cells] * np.exp(-np.maximum(fallen, 0) / 4)
@@ -97,7 +108,8 @@ def _doubts_in(state: DeviceState, worths: _Worths, batch: slice) -> np.ndarray:
     doubts += box * np.ptp(worths.charge, axis=2) * moved.sum(axis=1) / 2
     # Generation sets in within about kT/q, which may fall between the quadrature's points.
     monotone, theta = state.regimes.monotone[batch].T, state.regimes.theta[batch].T
-    missed = np.maximum(monotone * theta * state.peclet[batch] / (2 * model.spaces.rule) - 0.5, 0)
+    across = len(np.unique(model.spaces.points[:, 0]))
+    missed = np.maximum(monotone * theta * state.peclet[batch] / (4 * across) - 0.5, 0)
     blur = np.exp(np.minimum(missed, 20))[..., None]
     candidates = *bounds, values * blur, values / blur
     others = np.array([model.net_recombination(u, state.light, batch)[0] for u in candidates])
