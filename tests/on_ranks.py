@@ -15,6 +15,7 @@ import numpy as np
 import pin_problem as pin
 import pytest
 import reference_devices
+import stacks
 from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
 from meshes import CELLS, DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
@@ -132,6 +133,21 @@ def devices():
         "open base": [
             round(np.log(device_cases.open_base().solve({"left": 1.0}, 1e-6).current["left"]), 3)
         ],
+    }
+
+
+def high_voltages():
+    """Every regime, with ranks that have no cell in some, or none at all."""
+    case = stacks.random_case(14)
+    with pytest.warns(whdg.AccuracyWarning, match="too coarse"):
+        coarse = reference_devices.mosfet(degree=1).solve({"gate": 2.0, "drain": 2.0})
+    resistor = device_cases.bar(1, 1e-4, "triangle", doping=1e22)
+    exact = case.currents()[0] if comm.rank == 0 else None
+    adapted = case.device(1).sweep("left", case.voltages, 1e-3, progress=False).current["left"]
+    return {
+        "resistor": [resistor.solve({"left": 1e3}).current["left"]],
+        "fixed mesh": [round(coarse.current["drain"], 4)],
+        "adapted mesh": [float(np.allclose(adapted, comm.bcast(exact), rtol=2e-3, atol=0))],
     }
 
 

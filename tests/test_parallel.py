@@ -27,6 +27,7 @@ def serial(name):
         ("solvers", 3),
         ("keeping", 2),
         ("devices", 3),
+        ("high_voltages", 3),
         ("workflow", 3),
         ("processed", 3),
         ("pin_traces", 2),

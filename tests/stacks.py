@@ -1,0 +1,117 @@
+"""Seeded random layered devices, for the package and for `box_method`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from box_method import Layer, Stack
+from meshes import shuffled_mesh
+
+from whdg_fenicsx import semiconductor as sc
+
+KINDS = ("pn", "pin", "nin", "npn", "lit", "hetero", "cold")
+
+
+def _material(layer):
+    return sc.Semiconductor(
+        permittivity=layer.permittivity,
+        electron_mobility=layer.mobilities[0],
+        hole_mobility=layer.mobilities[1],
+        conduction_band_edge=layer.middle + layer.gap / 2,
+        valence_band_edge=layer.middle - layer.gap / 2,
+        conduction_band_density=layer.states,
+        valence_band_density=layer.states,
+        recombination=[sc.SRH(layer.lifetime, layer.lifetime)],
+    )
+
+
+@dataclass(frozen=True)
+class Case:
+    layers: list[Layer]
+    voltages: list[float]
+    temperature: float = 300.0
+    generation: Callable | None = None
+
+    @property
+    def edges(self):
+        return np.cumsum([0, *(layer.thickness for layer in self.layers)])
+
+    def device(self, per_layer, **options):
+        """On even intervals in each layer."""
+        corners = np.linspace(0, 1, len(self.edges))
+        count = per_layer * len(self.layers)
+        msh = shuffled_mesh("interval", count, lambda x: np.interp(x, corners, self.edges))
+        return self.on_mesh(msh, **options)
+
+    def on_mesh(self, msh, **options):
+        edges, light = self.edges, self.generation
+
+        def layer_at(x):
+            return np.clip(np.searchsorted(edges, x[0]) - 1, 0, len(self.layers) - 1)
+
+        return sc.Device(
+            msh,
+            material=[
+                (lambda x, i=i: layer_at(x) == i, _material(layer))
+                for i, layer in enumerate(self.layers)
+            ],
+            doping=lambda x: np.array([layer.doping for layer in self.layers])[layer_at(x)],
+            generation=(lambda x: light(x[0])) if light else 0.0,
+            temperature=self.temperature,
+            contacts={
+                "left": sc.Ohmic(lambda x: x[0] < 1e-9 * edges[-1]),
+                "right": sc.Ohmic(lambda x: x[0] > (1 - 1e-9) * edges[-1]),
+            },
+            **options,
+        )
+
+    def currents(self, level=9):
+        """The current densities by Richardson's extrapolation, and a bound on their error."""
+        stacks = (Stack(self.layers, self.temperature, self.generation, level + i) for i in (0, 1))
+        coarse, fine = np.array([list(map(stack.current, self.voltages)) for stack in stacks])
+        return (4 * fine - coarse) / 3, np.abs(coarse / fine - 1)
+
+
+def random_case(seed):
+    """One of `KINDS`, in turn, up to 100 V on a junction and 1 kV on a resistor."""
+    rng, kind = np.random.default_rng(seed), KINDS[seed % len(KINDS)]
+
+    def decades(low, high):
+        return 10 ** rng.uniform(low, high)
+
+    gap, sign, length = rng.choice([0.7, 1.12, 1.42, 3.2]), rng.choice([-1, 1]), decades(-6.3, -4.7)
+
+    lifetime = decades(-9, -5)
+
+    def layer(share, polarity, low, high, **data):
+        doping = polarity * sign * decades(low, high)
+        return Layer(share * length, doping, **{"gap": gap, "lifetime": lifetime} | data)
+
+    both_ways = [-sign * decades(0, 2), sign * gap * rng.uniform(0.2, 1)]
+    if kind == "pn":
+        return Case([layer(decades(-1, 0), -1, 22, 26), layer(1, 1, 20, 23.5)], both_ways)
+    if kind == "pin":
+        middle = layer(1, rng.choice([-1, 1]), 18, 21)
+        return Case([layer(0.2, -1, 23, 26), middle, layer(0.2, 1, 23, 26)], both_ways)
+    if kind == "nin":
+        layers = [layer(0.2, 1, 23, 25), layer(1, 1, 19, 22), layer(0.2, 1, 22, 25)]
+        return Case(layers, [decades(-1, 1), decades(1, 3)])
+    if kind == "npn":
+        layers = [layer(0.2, 1, 24, 26), layer(decades(-1, 0), -1, 22, 24), layer(1, 1, 21, 23)]
+        return Case(layers, [-sign * decades(-0.5, 0.5), -sign * decades(0.5, 1.7)])
+    if kind == "cold":
+        temperature = rng.uniform(30, 120)
+        data = {"gap": 1.17, "states": 5e23 * (temperature / 30) ** 1.5}
+        layers = [layer(0.3, -1, 23, 24.5, **data), layer(1, 1, 21, 23, **data)]
+        return Case(layers, [sign * rng.uniform(1.05, 1.2), -sign * decades(0, 1)], temperature)
+    gap, wide, absorption = rng.uniform(1.1, 1.7), rng.uniform(2.2, 3.3), decades(5.5, 7.4)
+    data = {"lifetime": decades(-9, -7), "mobilities": (0.05, 0.003)}
+    offset = rng.uniform(-0.2, 0.2) - (wide - gap) / 2
+    window = Layer(decades(-7.6, -6.8), decades(22.5, 24.5), gap=wide, middle=offset, **data)
+    absorber = Layer(decades(-6.3, -5.4), -decades(20, 23), gap=gap, **data)
+    voltages = [decades(-0.3, 1), 0.0 if kind == "lit" else -0.3, -gap * rng.uniform(0.3, 0.5)]
+
+    def light(x):
+        return 1e21 * absorption * np.exp(-absorption * x)
+
+    return Case([window, absorber], voltages, generation=light if kind == "lit" else None)
