@@ -73,6 +73,7 @@ DEVICES = {
         ],
     },
 }  # fmt: skip
+DEVICES |= {"reverse_diode": DEVICES["corner_diode"], "mosfet_3v": DEVICES["mosfet"]}
 
 
 def graded_axis(spacing: float, anchors: list[tuple], level: int) -> np.ndarray:

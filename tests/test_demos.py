@@ -60,7 +60,13 @@ def test_mosfet(demo):
     assert number_after("0.5 V:", output) == pytest.approx(5.90068054e-06, rel=1e-2)
 
 
+def test_reverse_diode(tmp_path):
+    output = run(ROOT / "demos/reverse_diode.py", ranks=2, cwd=tmp_path)
+    assert number_after("-20 V:", output) == pytest.approx(-2.253458e-08, rel=1e-2)
+    assert all((tmp_path / f"results/reverse_diode{end}").exists() for end in (".csv", "_iv.png"))
+
+
 def test_every_demo_takes_help():
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 8
+    assert len(scripts) == 9
     assert all("--output" in run(script, "--help") for script in scripts)
