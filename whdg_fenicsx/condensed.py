@@ -1,16 +1,18 @@
 """The condensed operator of one set of coefficients, ready for any source and boundary data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.limiter import choose_shares
+from whdg_fenicsx.limiter import choose_limits
 from whdg_fenicsx.local.problem import LocalProblem
 from whdg_fenicsx.local.solvers import LocalSolvers, assemble_loads, choose_assemblers
 from whdg_fenicsx.parallel import anywhere, largest, total
+from whdg_fenicsx.pileup import RESOLVED_PECLET, find_widening
 from whdg_fenicsx.reference.exponential import resolving_degree
+from whdg_fenicsx.rest import find_rest, trust_in_profile
 from whdg_fenicsx.solution import State
 from whdg_fenicsx.spaces import Spaces
 from whdg_fenicsx.stabilisation import default_tau
@@ -18,12 +20,17 @@ from whdg_fenicsx.timing import stage
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.system import TraceSystem
-from whdg_fenicsx.weight import full_weight, share_of
+from whdg_fenicsx.weight import cell_peclet, full_weight, share_of
 
 
 @dataclass(frozen=True)
 class Settings:
-    """The user's choices of method."""
+    """The user's choices of method, and what the package adds to them.
+
+    Attributes:
+        in_time: Whether the solves are the stages of time steps.
+        widens: Whether layers in which the density can pile up are widened.
+    """
 
     method: str
     max_peclet: float | None
@@ -31,6 +38,8 @@ class Settings:
     tuned: bool
     quadrature_degree: int | None
     solver: SolverOptions
+    in_time: bool = False
+    widens: bool = True
 
 
 def _plain_degree(spaces: Spaces, peclet: np.ndarray, fitted: bool) -> int:
@@ -49,18 +58,31 @@ def _plain_degree(spaces: Spaces, peclet: np.ndarray, fitted: bool) -> int:
 
 
 def create_local_problem(
-    spaces: Spaces, transport: Transport, settings: Settings, cautious: np.ndarray | None
-) -> LocalProblem:
-    """Choose each cell's weight, and the quadrature for it."""
+    spaces: Spaces,
+    transport: Transport,
+    boundary: Boundary,
+    settings: Settings,
+    cautious: np.ndarray | None,
+) -> tuple[LocalProblem, Transport]:
+    """Choose each cell's weight and its quadrature. Also give the coefficients, widened."""
     full, count = full_weight(transport), spaces.cells.count
     fitted = settings.tuned and settings.quadrature_degree is None
     if settings.method == "hdg":
-        share, layer = np.zeros(count), np.zeros(count, dtype=bool)
+        limit, share = np.zeros((2, count))
     else:
         fitted &= full.linear
-        share, layer = choose_shares(spaces, transport, full, settings.max_peclet, fitted, cautious)
-    weight = share_of(full, transport.drift, share)
-    peclet = np.where(layer, full.peclet, weight.peclet)
+        limit, share = choose_limits(spaces, transport, full, settings.max_peclet, fitted, cautious)
+    # In 1D the rest profile is the layer itself, and so is a full weight.
+    unresolved = cell_peclet(transport, full) > np.maximum(limit, RESOLVED_PECLET / 2)
+    if spaces.cells.dim == 1 and spaces.conservative:
+        unresolved &= trust_in_profile(transport) == 0
+    if settings.widens and anywhere(spaces.cells.comm, unresolved):
+        transfer = np.where(boundary.fixed, np.inf, boundary.leaks(boundary.exchange(transport)))
+        widening = find_widening(spaces, transport, transfer, unresolved)
+        transport = replace(transport, widening=widening)
+        # The weight would only make the paper's scheme lose the mass that gathers there.
+        share = share * np.maximum(1 - transport.added_diffusion, 0)
+    weight = share_of(full, transport, share)
     fitted &= spaces.cells.all_affine
     if spaces.conservative:
         tau = np.zeros(count)
@@ -70,19 +92,22 @@ def create_local_problem(
         # Under an interval's sharp weight, τ would only add a false flux at its downstream end.
         fading = (2 / np.maximum(weight.peclet * (spaces.cells.dim == 1), 2)) ** 2
         tau = default_tau(transport, (share if settings.upwind else 1) * fading)
-    return LocalProblem(
+    degree = settings.quadrature_degree or _plain_degree(spaces, weight.peclet, fitted)
+    problem = LocalProblem(
         spaces,
         transport.alpha,
+        transport.narrowing,
         weight,
         full,
         transport.reaction,
         tau=tau,
         upwind=np.full(count, float(settings.upwind)),
-        layer=layer,
+        rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
         tuned=settings.tuned,
         fitted=fitted,
-        quadrature_degree=settings.quadrature_degree or _plain_degree(spaces, peclet, fitted),
+        quadrature_degree=degree,
     )
+    return problem, transport
 
 
 class Operator:
@@ -97,39 +122,55 @@ class Operator:
         settings: Settings,
         cautious: np.ndarray | None = None,
     ) -> None:
-        self.spaces, self.transport, self._boundary = spaces, transport, boundary
+        self.spaces, self._boundary = spaces, boundary
+        # Conservative steps measure their own round-off, in `balance.py`. So does a solve without
+        # widening, by its jumps.
+        self._checked = settings.widens and not (settings.in_time and spaces.conservative)
         with stage(spaces.cells.comm, "local solvers"):
-            self._problem = create_local_problem(spaces, transport, settings, cautious)
+            self._problem, self.transport = create_local_problem(
+                spaces, transport, boundary, settings, cautious
+            )
             self._assemblers, self._source = choose_assemblers(self._problem), source
             loads = assemble_loads(spaces, self._assemblers, source)
-            self._local = LocalSolvers(spaces, self._assemblers, loads)
-        schur = self._local.outflow_of_traces
-        self.system = TraceSystem(spaces, schur, transport, boundary, settings.solver)
+            self._local = LocalSolvers(self._problem, self._assemblers, loads)
+        schur, losses = self._local.outflow_of_traces, self._local.losses
+        self.system = TraceSystem(spaces, schur, self.transport, boundary, settings.solver, losses)
 
     def serves(self, transport: Transport) -> bool:
         """Whether these coefficients and the boundary's, as they are now, give the same matrix."""
         if not self.transport.equals(transport):
             return False
-        _, blocks = self._boundary.exchange(transport)
+        _, blocks = self._boundary.exchange(self.transport)
         return not anywhere(self.spaces.cells.comm, blocks != self.system.exchange[1])
 
-    def solve(self, source: CellField) -> State:
-        """Solve with this source and the boundary data as they are now."""
-        cells, problem = self.spaces.cells, self._problem
+    def _solve(self, source: CellField, traces: np.ndarray, given: np.ndarray) -> State:
+        cells, fed = self.spaces.cells, np.hstack([traces, given]).any(axis=1)
         with stage(cells.comm, "right side"):
             if source is not self._source:
                 self._local.set_loads(assemble_loads(self.spaces, self._assemblers, source))
                 self._source = source
-            traces, given = self._boundary.data(
-                self.transport, problem.weight, problem.quadrature_degree
-            )
             outflows = self._local.outflows(traces)
-        traces = self.system.solve(traces, outflows, given)
+        traces = self.system.solve(traces, outflows, given, self._checked)
         with stage(cells.comm, "recovery"):
             flux, density, outflows = self._local.recover(traces)
         field = CellField(cells, self.spaces.degree, density[:, None])
-        prescribed = np.where(self._boundary.open, np.nan, given[:, 0])
-        return State(problem, self.transport, source, flux, field, traces, outflows, prescribed)
+        unknowns = flux, field, traces, outflows
+        known = self.system.known_outflows(traces, given)
+        return State(self._problem, self.transport, source, *unknowns, known, fed)
+
+    def solve(self, source: CellField) -> State:
+        """Solve with this source and the boundary data as they are now."""
+        local = self._problem
+        data = self._boundary.data(
+            self.transport, local.weight, local.quadrature_degree, local.rest
+        )
+        return self._solve(source, *data)
+
+    def respond(self, source: CellField) -> State:
+        """Solve with this source and no boundary data."""
+        return self._solve(
+            source, *np.zeros((2, self.spaces.skeleton.count, self.spaces.trace_size))
+        )
 
     def effect_of_lost_mass(self, state: State) -> float:
         """Roughly how much the mass that the paper's scheme loses changes the solution."""

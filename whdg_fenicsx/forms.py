@@ -2,6 +2,10 @@
 
 Split the drift as β = -α ∇log μ + β_r. Then J = j - β_r u obeys μ J / α + ∇(μ u) = 0. J, U and
 Uhat stand for that flux, the density and its trace; Q, W and xi test them. The paper has β_r = 0.
+
+The conservative form also knows the profile e of a density at rest, from `rest.py`. All its terms
+but the reaction act on (J, U, Uhat) - amplitude(U, Uhat) e. In 1D, `local/intervals.py` then
+integrates the flux law exactly for the outflows.
 """
 
 from dataclasses import dataclass
@@ -9,6 +13,7 @@ from typing import Any
 
 import ufl
 from ufl import div, inner
+from ufl.classes import FacetJacobianDeterminant, ReferenceFacetVolume
 
 
 @dataclass(frozen=True)
@@ -16,10 +21,10 @@ class Scheme:
     """The forms of one method. Standard HDG is the case of a zero exponent.
 
     Attributes:
+        narrowing: The inverse of the matrix by which `pileup.py` multiplies α, or 1.
         exponent: log μ_K, at most 0 in each cell.
         remainder: β_r, the drift that the weight does not carry.
         upwind: 1 where β_r is upwinded, else 0.
-        layer: 1 in the intervals of `local/layer.py`, where J is the whole flux, else 0.
         n: The cell's outward normal.
         dx: The measure of K.
         ds: The measure of the boundary of K.
@@ -27,12 +32,12 @@ class Scheme:
 
     conservative: bool
     alpha: Any
+    narrowing: Any
     exponent: Any
     remainder: Any
     reaction: Any
     tau: Any
     upwind: Any
-    layer: Any
     n: Any
     dx: ufl.Measure
     ds: ufl.Measure
@@ -46,25 +51,21 @@ class Scheme:
         """The paper weights the balance law too; the conservative form does not."""
         return W if self.conservative else self.mu * W
 
-    @property
-    def _outer_drift(self) -> Any:
-        return (1 - self.layer) * self.remainder
-
     def _penalty(self, U: Any, Uhat: Any) -> Any:
-        inflow = ufl.max_value(-inner(self._outer_drift, self.n), 0)
+        inflow = ufl.max_value(-inner(self.remainder, self.n), 0)
         return (self.tau + self.upwind * inflow) * (U - Uhat)
 
     def flux_law(self, J: Any, U: Any, Uhat: Any, Q: Any) -> ufl.Form:
         """The weighted flux law, integrated by parts."""
         return (
-            self.mu / self.alpha * inner(J - self.layer * self.remainder * U, Q) * self.dx
+            self.mu / self.alpha * inner(self.narrowing * J, Q) * self.dx
             - self.mu * U * div(Q) * self.dx
             + self.mu * Uhat * inner(Q, self.n) * self.ds
         )
 
     def balance(self, J: Any, U: Any, Uhat: Any, W: Any) -> ufl.Form:
         """The left side of the balance law."""
-        volume = (div(J + self._outer_drift * U) + self.reaction * U) * self._tested(W) * self.dx
+        volume = (div(J + self.remainder * U) + self.reaction * U) * self._tested(W) * self.dx
         return volume + self._penalty(U, Uhat) * self._tested(W) * self.ds
 
     def load(self, source: Any, W: Any) -> ufl.Form:
@@ -73,4 +74,12 @@ class Scheme:
 
     def outflow(self, J: Any, U: Any, Uhat: Any, xi: Any) -> ufl.Form:
         """The numerical flux. Summed over a facet's cells, it is zero or the Neumann value."""
-        return (inner(J + self._outer_drift * U, self.n) + self._penalty(U, Uhat)) * xi * self.ds
+        return (inner(J + self.remainder * U, self.n) + self._penalty(U, Uhat)) * xi * self.ds
+
+    def amplitude(self, dual: Any, U: Any, Uhat: Any) -> ufl.Form:
+        """How much of the rest profile a cell holds, from means over its reference facets."""
+        domain = self.ds.ufl_domain()
+        area = 1
+        if domain.topological_dimension > 1:
+            area = FacetJacobianDeterminant(domain) * ReferenceFacetVolume(domain)
+        return dual * Uhat / area * self.ds - dual * U / area * self.ds

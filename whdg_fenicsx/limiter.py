@@ -52,7 +52,7 @@ def _carries_any_weight(transport: Transport, full: Weight) -> np.ndarray:
     return inert & _is_even(full.remainder.variation(), transport)
 
 
-def choose_shares(
+def choose_limits(
     spaces: Spaces,
     transport: Transport,
     full: Weight,
@@ -60,26 +60,24 @@ def choose_shares(
     fitted: bool,
     cautious: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The share [cell] of the full exponent, and which cells use `LayerAssembler` instead.
+    """The Péclet number [cell] up to which the full exponent is kept, and the share that is.
 
     The intervals flagged `cautious` get the limit of 2D and 3D.
     """
     peclet, robust = full.peclet, _carries_any_weight(transport, full)
     if cautious is not None:
         robust &= ~cautious
-    # Round-off grows with the square. Layer cells lose nothing, so they can take over early.
+    # Round-off grows with the square. The conservative form loses nothing by giving up early.
     round_off = round_off_peclet(spaces.flux_degree, 30 if spaces.conservative else 1e3)
     resolved = peclet <= (math.inf if fitted else _MAX_CURVED_PECLET)
-    layer = np.zeros(len(peclet), dtype=bool)
-    if spaces.conservative and spaces.cells.dim == 1:
-        layer = robust & resolved & _is_even(transport.drift.variation(), transport)
-        layer &= (peclet > round_off) & (peclet <= (max_peclet or math.inf))
-    limit = max_peclet or np.where(
-        robust & resolved & (peclet <= round_off), math.inf, safe_peclet(spaces)
-    )
+    bearable = robust & resolved & (peclet <= round_off)
+    limit = np.full(len(peclet), max_peclet or safe_peclet(spaces))
+    if spaces.conservative:
+        limit[robust & ~bearable] = min(max_peclet or math.inf, safe_peclet(spaces))
+    elif max_peclet is None:
+        limit[bearable] = math.inf
     # Squared, so that the weight fades in the advective limit, where it would cost an order.
     share = np.divide(limit, peclet, out=np.ones(len(peclet)), where=peclet > limit) ** 2
-    share[layer] = 0
     if max_peclet is not None:
         stable = np.where(
             robust,
@@ -93,4 +91,4 @@ def choose_shares(
                 "stability boundary: errors can grow exponentially along the flow. "
                 "Leave max_peclet at None, or refine the mesh."
             )
-    return share, layer
+    return limit, share

@@ -37,7 +37,8 @@ class DriftDiffusionProblem:
         tau: The stabilisation τ > 0, a velocity, as a number or by cell. By default it follows
             from the problem's scales. The conservative form needs none and ignores it.
         max_peclet: The cell Péclet number beyond which the weight is limited and the rest of
-            the drift is upwinded. None is a safe limit; ``math.inf`` is the paper's full weight.
+            the drift is upwinded. None is a safe limit; ``math.inf`` is the paper's full weight,
+            with no widening of layers at closed walls.
         petsc_options: Options for the trace solver.
         petsc_options_prefix: Their prefix in PETSc's database.
         upwind: With False, τ alone stabilises the drift outside the weight, as in the HDG scheme

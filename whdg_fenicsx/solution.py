@@ -1,6 +1,7 @@
 """The result of a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
@@ -10,6 +11,7 @@ from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.local.problem import LocalProblem
 from whdg_fenicsx.parallel import total
+from whdg_fenicsx.reference import facets
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,7 +22,8 @@ class State:
         flux: Coefficients [cell, Q] of the flux unknown; see `total_flux`.
         traces: Coefficients [facet, mode].
         outflows: Moments [cell, local facet, mode] of the numerical flux.
-        prescribed: By facet, the sum of its cells' outflows, or NaN where that is free.
+        prescribed: By facet, the sum of its cells' outflows, or NaN where only they tell it.
+        fed: By facet, whether it has boundary data other than zero.
     """
 
     local: LocalProblem
@@ -31,6 +34,12 @@ class State:
     traces: np.ndarray
     outflows: np.ndarray
     prescribed: np.ndarray
+    fed: np.ndarray
+
+    def corrected(self, correction: Self) -> Self:
+        """Plus the response to a further source, which only mends round-off."""
+        names = "flux", "density", "traces", "outflows", "prescribed"
+        return replace(self, **{n: getattr(self, n) + getattr(correction, n) for n in names})
 
     def matched_outflows(self) -> np.ndarray:
         """Outflows [cell, local facet] that add up to `prescribed` without the solver's error."""
@@ -40,13 +49,17 @@ class State:
 
     def total_flux(self) -> np.ndarray:
         """Coefficients [cell, Q] of the flux with the drift that the weight does not carry."""
-        spaces, drift = self.local.spaces, self.local.outer_drift
-        if not drift.values.any():
+        if not self.local.outer_drift.values.any():
             return self.flux
-        carried = drift.product(self.density, spaces.flux_degree)
-        if spaces.conservative:
-            carried = carried.pulled_back(spaces.flux_degree)
-        return self.flux + np.tensordot(carried.values, spaces.flux_basis, ((1, 2), (1, 2)))
+        return self.flux + self.local.carried(self.density)
+
+    def jumps(self) -> np.ndarray:
+        """The root mean square [cell, local facet] of Û - U."""
+        spaces = self.local.spaces
+        restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
+        jumps = spaces.as_cells_see(self.traces[spaces.skeleton.cell_facets])
+        jumps -= np.tensordot(self.density.values[:, 0], restrictions, axes=(1, 1))
+        return np.hypot.reduce(jumps, axis=2, initial=0)
 
     def production(self) -> np.ndarray:
         """The integral [cell] of source - reaction U."""

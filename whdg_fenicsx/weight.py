@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 
-import basix
 import numpy as np
 
 from whdg_fenicsx.data.equation import Transport
@@ -52,29 +51,28 @@ def full_weight(transport: Transport) -> Weight:
         exponent, remainder = potential.scaled(1 / alpha.mean), transport.drift.scaled(0.0)
     bends = exponent.values[:, :, polynomials.nonlinear(cells.type, exponent.degree)]
     linear = cells.all_affine and not anywhere(cells.comm, bends)
-    points = basix.geometry(cells.type)
-    if not linear:
-        points, _ = polynomials.interpolation(cells.type, exponent.degree + 1)
     exponent.values[:, 0, 0] = 0
-    samples = polynomials.tabulate(cells.type, exponent.degree, points).T @ exponent.values[:, 0].T
-    top = samples.max(axis=0)
+    top, bottom = exponent.extremes(linear)
     exponent.values[:, 0, 0] = -top
-    peclet = top - samples.min(axis=0)
+    peclet = top - bottom
     return Weight(exponent, remainder, peclet, np.ones(cells.count), potential is not None, linear)
 
 
-def share_of(full: Weight, drift: CellField, share: np.ndarray) -> Weight:
+def share_of(full: Weight, transport: Transport, share: np.ndarray) -> Weight:
     """The weight that keeps a fraction [cell] of the full exponent."""
+    exponent = full.exponent.scaled(share)
+    remainder = full.remainder.scaled(share) + transport.drift.scaled(1 - share)
+    if transport.widening is not None:
+        # Under more diffusion, the same weight carries more drift.
+        added = transport.widening - np.eye(exponent.cells.dim)
+        slope, alpha = exponent.gradient().transformed(added).trimmed(), transport.alpha.trimmed()
+        remainder += slope.product(alpha, max(slope.degree, alpha.degree))
     return replace(
-        full,
-        exponent=full.exponent.scaled(share),
-        remainder=full.remainder.scaled(share) + drift.scaled(1 - share),
-        peclet=share * full.peclet,
-        share=share,
+        full, exponent=exponent, remainder=remainder, peclet=share * full.peclet, share=share
     )
 
 
 def cell_peclet(transport: Transport, full: Weight) -> np.ndarray:
     """The Péclet number [cell] of the whole drift, with the part that no weight can carry."""
-    size = np.abs(transport.alpha.cells.jacobian).sum(axis=2).max(axis=1)
+    size = transport.alpha.cells.sizes()
     return full.peclet + full.remainder.variation() * size / transport.alpha.mean[:, 0]

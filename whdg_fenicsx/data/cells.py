@@ -126,6 +126,10 @@ class Cells:
         """The mean [cell, x] of each cell's map."""
         return self.origin + self.offsets[:, :, 0]
 
+    def sizes(self) -> np.ndarray:
+        """Roughly each cell's greatest extent along a coordinate axis."""
+        return np.abs(self.jacobian).sum(axis=2).max(axis=1)
+
     def locate(self, flags: np.ndarray) -> str:
         """The midpoint of the first flagged cell, for a message."""
         return f"({', '.join(f'{x:.6g}' for x in self.midpoints()[np.argmax(flags)])})"

@@ -45,6 +45,21 @@ class CellField:
         """Times a number, or a number for each cell."""
         return replace(self, values=self.values * np.reshape(factor, (-1, 1, 1)))
 
+    def transformed(self, matrices: np.ndarray) -> Self:
+        """A vector field times a matrix for each cell."""
+        return replace(self, values=matrices @ self.values)
+
+    def extremes(self, linear: bool = False) -> tuple[np.ndarray, np.ndarray]:
+        """The greatest and the least value [cell] of a scalar field, sampled at Lagrange nodes."""
+        cell = self.cells.type
+        points, _ = polynomials.interpolation(cell, 1 if linear else self.degree + 1)
+        samples = polynomials.tabulate(cell, self.degree, points).T @ self.values[:, 0].T
+        return samples.max(axis=0), samples.min(axis=0)
+
+    def magnitude(self) -> np.ndarray:
+        """The root mean square [cell] over the reference cell."""
+        return np.sqrt(np.einsum("cxp,cxp->c", self.values, self.values))
+
     def variation(self) -> np.ndarray:
         """A bound [cell] on how far the field departs from its mean."""
         peaks = polynomials.peaks(self.cells.type, self.degree)
@@ -77,6 +92,11 @@ class CellField:
         samples = replace(self, values=reference).at(points, curved) / determinant[:, None]
         values[curved] = np.einsum("cqax,caq->cxq", scaled_inverse, samples) @ to_coefficients
         return replace(self, values=values)
+
+    def mean_gradient(self, own: Selection = ALL) -> np.ndarray:
+        """The mean derivatives [cell, component, x], exact on affine cells."""
+        means = polynomials.derivatives(self.cells.type, self.degree)[:, :, 0]
+        return times(self.values[own], means.T) @ self.cells.inverse[own]
 
     def divergence(self) -> Self:
         """The divergence of a vector field, exact on affine cells."""

@@ -9,6 +9,15 @@ from whdg_fenicsx.parallel import anywhere
 from whdg_fenicsx.reference import facets
 
 
+def _through(buffer: la.Vector, values: np.ndarray, add: bool) -> np.ndarray:
+    """Values with the ghosts taken from their owners, which may first add up all ranks' values."""
+    buffer.array[:] = values.ravel()
+    if add:
+        buffer.scatter_reverse(la.InsertMode.add)
+    buffer.scatter_forward()
+    return buffer.array.reshape(values.shape).astype(values.dtype)
+
+
 class Skeleton:
     """Arrays "by facet" cover the rank's own facets and then its ghosts.
 
@@ -55,12 +64,7 @@ class Skeleton:
         size = int(np.prod(values.shape[1:]))
         if size not in self._buffers:
             self._buffers[size] = la.vector(self.index_map, size)
-        buffer = self._buffers[size]
-        buffer.array[:] = values.ravel()
-        if add:
-            buffer.scatter_reverse(la.InsertMode.add)
-        buffer.scatter_forward()
-        return buffer.array.reshape(values.shape).astype(values.dtype)
+        return _through(self._buffers[size], values, add)
 
     def share(self, values: np.ndarray) -> np.ndarray:
         """Values by facet, with the ghosts taken from their owners."""
@@ -77,6 +81,13 @@ class Skeleton:
             "add_to_facets", self.cell_facets.size, self.cell_facets, sums.shape[1], values, sums
         )
         return self.sum_over_ranks(sums)
+
+    def gather_from_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Sums [owned cell, value] over a cell's vertices of all ranks' values [vertex, value]."""
+        if self.comm.size > 1:
+            buffer = la.vector(self.cells.msh.topology.index_map(0), values.shape[1])
+            values = _through(buffer, values, add=True)
+        return np.take(values, self.cell_vertices.T, axis=0).sum(axis=0)
 
     def downwind_order(self, drift: np.ndarray) -> np.ndarray:
         """The owned facets, sorted along a drift [cell, x]."""

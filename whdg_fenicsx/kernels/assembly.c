@@ -9,7 +9,7 @@ typedef struct {
   const Element *element;
   const CellData *data;
   int dim, table_size;
-  Lanes jacobian[9], inverse[9], determinant, volume, corner_exponent[8], tau, upwind, layer;
+  Lanes jacobian[9], inverse[9], determinant, volume, corner_exponent[8], tau, upwind, narrowing[9];
   Lanes axes[3][3]; /* the physical direction of each reference axis of the flux */
   Lanes *alpha, *exponent, *remainder, *reaction;
   Rule rule, facet_rule;
@@ -69,7 +69,7 @@ static void gather_operator(Work *w, const int *group) {
   gather(&w->determinant, d->determinant, 1, group);
   gather(&w->tau, d->tau, 1, group);
   gather(&w->upwind, d->upwind, 1, group);
-  gather(&w->layer, d->layer, 1, group);
+  if (d->narrowing) gather(w->narrowing, d->narrowing, dim * dim, group);
   gather(w->alpha, d->alpha.values, d->alpha.size, group);
   gather(w->remainder, d->remainder.values, dim * d->remainder.size, group);
   gather(w->reaction, d->reaction.values, d->reaction.size, group);
@@ -92,13 +92,12 @@ static void evaluate(Work *w, const Lanes *coefficients, int size) {
     FOR(q, w->rule.size) w->values[q] += coefficients[i] * w->table[i * nq + q];
 }
 
-/* w->projected = the coefficients of `direction` dot the remainder that is outside J. */
+/* w->projected = the coefficients of `direction` dot the remainder. */
 static void project_remainder(Work *w, const Lanes *direction) {
   const int size = w->data->remainder.size;
   FOR(i, size) {
     w->projected[i] = splat(0);
     FOR(x, w->dim) w->projected[i] += direction[x] * w->remainder[x * size + i];
-    w->projected[i] *= 1 - w->layer;
   }
 }
 
@@ -153,10 +152,10 @@ static void use_facet_rule(Work *w, int facet, int weighted, Lanes area) {
 
 #define AT(row, column) tensor[(size_t)(row) * columns + (column)]
 
-/* (mu (J - layer beta_r U) / alpha, Q) */
+/* (mu narrowing J / alpha, Q) */
 static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
   const Element *e = w->element;
-  const int nj = e->flux_size, ns = e->scalar_size, nu = e->density_size, dim = w->dim;
+  const int ns = e->scalar_size, dim = w->dim;
   evaluate(w, w->alpha, w->data->alpha.size);
   FOR(q, w->rule.size) w->factor[q] = w->rule.weights[q] / w->values[q];
   if (w->data->alpha.size == 1) {
@@ -166,19 +165,19 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
     gram(w, w->resistance, w->table, w->factor, ns, ns);
 
   Lanes metric[3][3];
-  FOR(a, dim) FOR(b, dim) metric[a][b] = dot(dim, w->axes[a], w->axes[b]);
+  int coupled = e->conservative;
+  FOR(a, dim) {
+    Lanes image[3];
+    FOR(x, dim)
+      image[x] = w->data->narrowing ? dot(dim, w->narrowing + x * dim, w->axes[a]) : w->axes[a][x];
+    FOR(b, dim) metric[a][b] = dot(dim, image, w->axes[b]);
+    FOR(b, a) coupled |= any(metric[a][b] != 0);
+  }
   FOR(s, e->terms) FOR(t, e->terms)
-    if (e->conservative || e->term_axis[s] == e->term_axis[t])
+    if (coupled || e->term_axis[s] == e->term_axis[t])
       AT(e->term_function[s], e->term_function[t]) +=
           e->term_factor[s] * e->term_factor[t] * metric[e->term_axis[s]][e->term_axis[t]] *
           w->resistance[e->term_polynomial[s] * ns + e->term_polynomial[t]];
-
-  /* Only intervals have layer cells, and their flux functions are the scalar polynomials. */
-  if (!any(w->layer != 0)) return;
-  evaluate(w, w->remainder, w->data->remainder.size);
-  FOR(q, w->rule.size) w->values[q] *= w->layer * w->factor[q];
-  gram(w, w->coupling, w->table, w->values, nj, nu);
-  FOR(i, nj) FOR(u, nu) AT(i, nj + u) -= w->coupling[i * nu + u];
 }
 
 /* -(mu U, div Q) and (div J, W) */

@@ -46,6 +46,26 @@ int orient_traces(int count, const int *cells, int rows, int columns, double *in
   return release(&arena);
 }
 
+/* tensor -= (tensor profile - reaction) amplitude^T, for vectors [cell][row]. */
+void subtract_rest(int count, const int *cells, int rows, int columns, double *interleaved,
+                   const double *profile, const double *reaction, const double *amplitude) {
+  Lanes shape[rows], lost[rows], measure[rows], *tensor = (Lanes *)interleaved;
+  for (int first = 0; first < count; first += LANES, tensor += (size_t)rows * columns) {
+    int group[LANES], start = 0;
+    select_group(count, cells, first, group);
+    gather(measure, amplitude, rows, group);
+    while (start < rows && !any(measure[start] != 0)) start++;
+    if (start == rows) continue;
+    gather(shape, profile, rows, group);
+    gather(lost, reaction, rows, group);
+    FOR(i, rows) {
+      Lanes moved = -lost[i];
+      FOR(j, rows) moved += AT(i, j) * shape[j];
+      for (int j = start; j < rows; j++) AT(i, j) -= moved * measure[j];
+    }
+  }
+}
+
 /* Threshold pivoting: a lane swaps rows only for a much larger pivot. */
 static void pivot(Lanes *tensor, int columns, int local, int k) {
   const Lanes enough = 4 * magnitude(AT(k, k));

@@ -49,7 +49,8 @@ typedef struct {
 
 typedef struct {
   const double *jacobian, *inverse, *determinant, *volume;
-  const double *corner_exponent, *tau, *upwind, *layer;
+  const double *corner_exponent, *tau, *upwind;
+  const double *narrowing; /* [cell][x][x], or null for the identity */
   Field alpha, exponent, remainder;
   Field reaction; /* with the divergence of the remainder added */
 } CellData;
@@ -67,6 +68,11 @@ int assemble_loads(const Element *element, const CellData *data, const Field *so
 void run_form_kernel(uintptr_t kernel, int count, int facet, int tensor_size, double *tensors,
                      int packed_size, const double *packed, int node_size, const double *nodes);
 
+void exponential_moments(int count, int terms, const double *series, const PlainRule *rule,
+                         int size, double *moments, double *top);
+
+void subtract_rest(int count, const int *cells, int rows, int columns, double *interleaved,
+                   const double *profile, const double *reaction, const double *amplitude);
 int orient_traces(int count, const int *cells, int rows, int columns, double *interleaved,
                   int facets, int size, const int *orientation, const double *transforms);
 int condense(int count, const int *cells, int rows, int columns, double *interleaved, int local,

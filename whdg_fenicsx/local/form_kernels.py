@@ -81,6 +81,13 @@ class CellForms:
         """One number for each cell as a coefficient."""
         return self.coefficient(self.scalar_space(0), values[:, None])
 
+    def matrices(self, values: np.ndarray | None) -> Any:
+        """One matrix for each cell as a coefficient. None is the identity."""
+        if values is None:
+            return 1
+        rows = (CellField(self.cells, 0, row[..., None]) for row in values.transpose(1, 0, 2))
+        return ufl.as_tensor([self.field(row, vector=True) for row in rows])
+
     def compile(self, forms: Sequence[ufl.Form]) -> list["FormKernel"]:
         """Compile forms in one go. Collective."""
         compiled, module = _compile(self.cells.comm, list(forms))

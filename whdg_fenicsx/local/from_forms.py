@@ -18,12 +18,12 @@ def create_scheme(problem: LocalProblem) -> tuple[CellForms, Scheme]:
     scheme = Scheme(
         problem.spaces.conservative,
         alpha=forms.field(problem.alpha),
+        narrowing=forms.matrices(problem.narrowing),
         exponent=forms.field(problem.weight.exponent),
         remainder=forms.field(problem.weight.remainder, vector=True),
         reaction=forms.field(problem.reaction),
         tau=forms.per_cell(problem.tau),
         upwind=forms.per_cell(problem.upwind),
-        layer=forms.per_cell(problem.layer.astype(float)),
         n=forms.n,
         dx=forms.dx,
         ds=forms.ds,
@@ -60,3 +60,12 @@ class FormAssembler:
         (kernel,) = forms.compile([scheme.load(forms.field(source), W)])
         for batch in batches(len(cells), source.values.shape[2]):
             out[cells[batch]] = kernel(cells[batch])
+
+    def amplitudes(self, cells: np.ndarray) -> np.ndarray:
+        """See `Assembler`."""
+        forms, scheme = create_scheme(self._problem)
+        degree = self._problem.spaces.degree
+        dual = forms.coefficient(forms.trace_space(degree), self._problem.profile.dual)
+        mixed = ufl.MixedFunctionSpace(forms.scalar_space(degree), forms.trace_space(degree))
+        blocks = ufl.extract_blocks(scheme.amplitude(dual, *ufl.TestFunctions(mixed)))
+        return np.hstack([kernel(cells) for kernel in forms.compile(blocks)])

@@ -1,7 +1,6 @@
 """The local problems of all cells, solved for any traces and any load."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
@@ -15,8 +14,9 @@ from whdg_fenicsx.local.condensation import (
     interleaved_batches,
 )
 from whdg_fenicsx.local.from_forms import FormAssembler
-from whdg_fenicsx.local.layer import LayerAssembler
+from whdg_fenicsx.local.intervals import mend_outflows
 from whdg_fenicsx.local.problem import Assembler, LocalProblem
+from whdg_fenicsx.local.resting import RestAssembler
 from whdg_fenicsx.local.tuned import TunedAssembler
 from whdg_fenicsx.parallel import anywhere, collectively
 from whdg_fenicsx.spaces import Spaces
@@ -24,28 +24,22 @@ from whdg_fenicsx.spaces import Spaces
 type Assemblers = list[tuple[Assembler, np.ndarray]]
 
 
-def _assemblers_by_shape(problem: LocalProblem, cells: np.ndarray) -> Assemblers:
-    geometry = problem.spaces.cells
+def _assemblers_by_shape(problem: LocalProblem) -> Assemblers:
+    cells = problem.spaces.cells
     if not problem.tuned:
-        return [(FormAssembler(problem), cells)]
-    chosen: Assemblers = [(TunedAssembler(problem), cells[geometry.affine[cells]])]
-    if not geometry.all_affine:
-        chosen.append((FormAssembler(problem), cells[~geometry.affine[cells]]))
+        return [(FormAssembler(problem), cells.indices)]
+    chosen: Assemblers = [(TunedAssembler(problem), cells.indices[cells.affine])]
+    if not cells.all_affine:
+        chosen.append((FormAssembler(problem), cells.indices[~cells.affine]))
     return chosen
 
 
 def choose_assemblers(problem: LocalProblem) -> Assemblers:
     """Assemblers, each with the cells that it serves."""
-    cells, layer = problem.spaces.cells, problem.layer
-    chosen = _assemblers_by_shape(problem, cells.indices[~layer])
-    if anywhere(cells.comm, layer):
-        unweighted = _assemblers_by_shape(problem, cells.indices[layer])
-        weighted = _assemblers_by_shape(
-            replace(problem, weight=problem.full_weight), cells.indices[layer]
-        )
-        for (plain, served), (full, _) in zip(unweighted, weighted, strict=True):
-            chosen.append((LayerAssembler(plain, full, problem.spaces.flux_size), served))
-    return chosen
+    chosen = _assemblers_by_shape(problem)
+    if problem.rest is None:
+        return chosen
+    return [(RestAssembler(problem, plain, served), served) for plain, served in chosen]
 
 
 def _condense_interval(
@@ -105,10 +99,15 @@ class LocalSolvers:
 
     At first it knows the response to one load only, which nearly halves its time and memory.
     The first different load makes it learn them all.
+
+    Attributes:
+        losses: For conservative intervals, what a unit trace loses to the reaction [cell, end].
     """
 
-    def __init__(self, spaces: Spaces, assemblers: Assemblers, loads: np.ndarray) -> None:
-        self._spaces, self._assemblers = spaces, assemblers
+    def __init__(self, problem: LocalProblem, assemblers: Assemblers, loads: np.ndarray) -> None:
+        spaces = self._spaces = problem.spaces
+        self._problem, self._assemblers = problem, assemblers
+        self.losses: np.ndarray | None = None
         self._traces = spaces.tensor_size - spaces.local_size
         self._only_loads: np.ndarray | None = loads
         self._multiples = np.ones((len(loads), 1))
@@ -120,6 +119,8 @@ class LocalSolvers:
             response = np.empty(shape)
             for _ in condensed_batches(self._spaces, self._assemblers, loads, response):
                 pass
+            if self._spaces.conservative and self._spaces.cells.dim == 1:
+                self.losses = mend_outflows(self._problem, loads, response)
         self._response = response
 
     def set_loads(self, loads: np.ndarray) -> None:

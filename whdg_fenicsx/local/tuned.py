@@ -85,8 +85,9 @@ class TunedAssembler:
             "corner_exponent": weight.exponent.at(basix.geometry(cells.type)),
             "tau": problem.tau,
             "upwind": problem.upwind,
-            "layer": problem.layer.astype(float),
         }
+        if problem.narrowing is not None:
+            members["narrowing"] = problem.narrowing
         self._data = kernels.Struct("CellData", members | {n: _field(f) for n, f in fields.items()})
 
     def _element(self, data_degree: int, exact_degree: int) -> kernels.Struct:
@@ -110,3 +111,10 @@ class TunedAssembler:
         element = self._element(source.degree, self._problem.spaces.degree + source.degree)
         field = kernels.Struct("Field", _field(source))
         kernels.call("assemble_loads", element, self._data, field, len(cells), cells, out)
+
+    def amplitudes(self, cells: np.ndarray) -> np.ndarray:
+        """See `Assembler`."""
+        spaces, dual = self._problem.spaces, self._problem.profile.dual[cells]
+        restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
+        inside = np.tensordot(dual, restrictions, axes=((1, 2), (0, 2)))
+        return np.hstack([-inside, *dual.transpose(1, 0, 2)])

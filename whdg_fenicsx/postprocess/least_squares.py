@@ -11,7 +11,6 @@ from whdg_fenicsx.data.cells import batches
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.local.form_kernels import CellForms
-from whdg_fenicsx.parallel import anywhere
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.elements import flux_element
 from whdg_fenicsx.solution import Solution, State, state_of
@@ -32,8 +31,9 @@ def _fit_with_forms(state: State) -> np.ndarray:
     fluxes = forms.space(flux_element(cells.type, spaces.degree, spaces.conservative))
     J, richer = forms.coefficient(fluxes, state.flux), forms.scalar_space(spaces.degree + 1)
     V, W = ufl.TrialFunction(richer), ufl.TestFunction(richer)
+    gradient = forms.matrices(state.local.narrowing) * (beta * U - J) / alpha
     stiffness, fit = forms.compile(
-        [inner(grad(V), grad(W)) * forms.dx, inner(beta * U - J, grad(W)) / alpha * forms.dx]
+        [inner(grad(V), grad(W)) * forms.dx, inner(gradient, grad(W)) * forms.dx]
     )
     result = np.empty((cells.count, fit.shape[0] - 1))
     for batch in batches(cells.count, fit.shape[0] ** 2):
@@ -48,13 +48,15 @@ def _fit_on_affine_cells(state: State) -> np.ndarray:
     degree = spaces.degree + (not polynomials.is_simplex(cells.type))
     # Where the weight takes the cell's mean drift, all other coefficients cancel.
     drift = _inner_drift(state)
-    if not state.local.weight.follows_potential and not anywhere(cells.comm, state.local.layer):
+    if not state.local.weight.follows_potential:
         drift = drift.of_degree(0)
     carried = drift.product(state.density, degree if drift.degree else spaces.degree)
     flux = spaces.flux_components(state.flux)
     if spaces.conservative:
         flux = replace(flux, values=cells.jacobian / cells.determinant[:, None, None] @ flux.values)
     gradient = (carried + flux.scaled(-1.0)).values
+    if state.local.narrowing is not None:
+        gradient = state.local.narrowing @ gradient
     derivatives = polynomials.derivatives(cells.type, spaces.degree + 1)[:, 1:]
     stiffness = np.einsum("aip,bjp->abij", derivatives, derivatives)
     size = derivatives.shape[1]

@@ -1,6 +1,7 @@
 """Quadrature for polynomials times the exponential of a linear function."""
 
 import functools
+import math
 from typing import Any
 
 import basix
@@ -92,6 +93,30 @@ def fitted_rule(cell: CellType, degree: int, slope: np.ndarray) -> tuple[np.ndar
     points, weights = np.empty((size, len(slope))), np.empty(size)
     kernels.call("fitted_rule_for", shape, exponent - exponent.max(), points, weights)
     return points, weights
+
+
+@functools.cache
+def _series_at_ends(degree: int) -> np.ndarray:
+    """Coefficients [polynomial, end, power] in the distance from either end of [0, 1]."""
+    order = np.arange(degree + 1)
+    binomials = [[math.comb(n, j) * math.comb(n + j, j) for j in order] for n in order]
+    from_last = np.sqrt(2 * order + 1)[:, None] * np.array(binomials) * (-1.0) ** order
+    return np.stack([from_last * (-1.0) ** order[:, None], from_last], axis=1)
+
+
+def interval_moments(exponent: np.ndarray, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """For exponents [cell, polynomial] of any size, the exponential's coefficients and end values.
+
+    Both are scaled so that the exponential peaks at about 1.
+    """
+    count, terms = exponent.shape
+    series = np.tensordot(exponent[:, 1:], _series_at_ends(terms - 1)[1:], 1)
+    series[:, :, 0] -= series[:, :, 0].max(axis=1, keepdims=True)
+    rule = kernels.Struct("PlainRule", _plain_rule(CellType.interval, 27 + degree))
+    powers, top = np.empty((count, 2, degree + 1)), np.empty(count)
+    kernels.call("exponential_moments", count, terms, series, rule, degree + 1, powers, top)
+    moments = np.tensordot(powers, _series_at_ends(degree), axes=((1, 2), (1, 2)))
+    return moments, np.exp(series[:, :, 0] - top[:, None])
 
 
 def resolving_degree(peclet: float, tolerance: float) -> int:

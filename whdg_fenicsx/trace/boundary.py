@@ -17,6 +17,8 @@ from whdg_fenicsx.data.conditions import (
 from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.parallel import anywhere
+from whdg_fenicsx.pileup import gain_in_capacity
+from whdg_fenicsx.rest import Rest
 from whdg_fenicsx.spaces import Spaces
 from whdg_fenicsx.trace.matrix import FacetBlocks
 from whdg_fenicsx.weight import Weight
@@ -28,6 +30,8 @@ class _Part:
     flags: np.ndarray
     samplers: dict[str, Sampler]
     rules: dict[int, FacetQuadrature]
+    # For Dirichlet data: the last weight, with the factor and the quadrature weights that it gave.
+    weighting: tuple[Weight, np.ndarray | float, np.ndarray] | None = None
 
 
 class Boundary:
@@ -35,7 +39,6 @@ class Boundary:
 
     Attributes:
         fixed: By facet, whether its trace is given.
-        open: By facet, whether its outflow depends on the solution.
     """
 
     def __init__(self, spaces: Spaces, bcs: Sequence[Condition], potential: Sampler | None) -> None:
@@ -48,7 +51,7 @@ class Boundary:
         names = [f"bcs[{i}] ({type(condition).__name__})" for i, condition in enumerate(bcs)]
         places = dict(zip(names, (condition.where for condition in bcs), strict=True))
         self._parts = []
-        self.fixed, self.open = np.zeros((2, spaces.skeleton.count), dtype=bool)
+        self.fixed = np.zeros(spaces.skeleton.count, dtype=bool)
         for name, condition, flags in zip(
             names, bcs, select_disjoint(spaces.skeleton, places), strict=True
         ):
@@ -59,7 +62,6 @@ class Boundary:
             }
             self._parts.append(_Part(condition, flags, samplers, {}))
             self.fixed |= flags & isinstance(condition, Dirichlet)
-            self.open |= flags & (not isinstance(condition, Neumann))
 
     def _rule(self, part: _Part, degree: int = 0) -> FacetQuadrature:
         spaces = self._spaces
@@ -68,23 +70,53 @@ class Boundary:
             part.rules[degree] = FacetQuadrature(spaces.skeleton, part.flags, spaces.degree, degree)
         return part.rules[degree]
 
+    def _weighting(
+        self, rule: FacetQuadrature, transport: Transport, weight: Weight, rest: Rest | None
+    ) -> tuple[np.ndarray | float, np.ndarray]:
+        """The factor on Dirichlet data, and the weights to project them under, [facet, point]."""
+        exponent, share = rule.restrict(weight.exponent)[:, 0], weight.share[rule.cells]
+        mu = np.exp(exponent - exponent.max(axis=1, keepdims=True))
+        if rest:
+            resting = rest.share[rule.cells] > 0
+            mu[resting] = rest.trace_weights(rule.restrict(rest.exponent)[resting, 0].T).T
+            share = np.maximum(share, (rest.share * ~transport.widened)[rule.cells])
+        if not (weight.follows_potential and self._potential and transport.potential):
+            return 1.0, mu * rule.weights
+        # The data rest under the user's ψ, and the traces must under its interpolant.
+        missed = rule.sample(self._potential) - rule.restrict(transport.potential)[:, 0]
+        return np.exp(share[:, None] / transport.alpha.mean[rule.cells] * missed), mu * rule.weights
+
     def _project(
-        self, part: _Part, transport: Transport, weight: Weight, degree: int
+        self, part: _Part, transport: Transport, weight: Weight, degree: int, rest: Rest | None
     ) -> tuple[np.ndarray, np.ndarray]:
         """Dirichlet traces. Only the weighted projection lets the conservative form rest."""
         weighted = self._spaces.conservative and self._spaces.cells.dim > 1
-        rule = self._rule(part, degree if weighted else 0)
+        rule = self._rule(part, (rest.facet_degree if rest else degree) if weighted else 0)
         values = rule.sample(part.samplers["value"])
         if not weighted:
             return rule.facets, rule.project(values, rule.measure)
-        if weight.follows_potential and self._potential and transport.potential:
-            # The data rest under the user's ψ, and the traces must under its interpolant.
-            missed = rule.sample(self._potential) - rule.restrict(transport.potential)[:, 0]
-            factor = weight.share[rule.cells, None] / transport.alpha.mean[rule.cells]
-            values = values * np.exp(factor * missed)
-        exponent = rule.restrict(weight.exponent)[:, 0]
-        mu = np.exp(exponent - exponent.max(axis=1, keepdims=True))
-        return rule.facets, rule.project(values, mu * rule.weights)
+        if part.weighting is None or part.weighting[0] is not weight:
+            part.weighting = weight, *self._weighting(rule, transport, weight, rest)
+        _, factor, weights = part.weighting
+        return rule.facets, rule.project(factor * values, weights)
+
+    def _robin(self, part: _Part, transport: Transport) -> tuple[np.ndarray, np.ndarray]:
+        """The transfer velocity [facet, point], and the factor on the ambient density.
+
+        A layer that holds 1 / r times as much for the same trace keeps its outflow if
+        1 / transfer - 1 / β·n and the ambient density are r times as large.
+        """
+        rule, sampler = self._rule(part), part.samplers["transfer"]
+        transfer = rule.sample(sampler)
+        if anywhere(self._spaces.cells.comm, transfer < 0):
+            raise ValueError(f"{sampler.name} must not be negative.")
+        if transport.widening is None:
+            return transfer, np.ones_like(transfer)
+        speed = np.einsum("fxq,fxq->fq", rule.restrict(transport.drift), rule.normals)
+        ratio = 1 / gain_in_capacity(transport, rule, speed)
+        layer = ratio < 1
+        transfer[layer] /= ratio[layer] + (1 - ratio[layer]) * transfer[layer] / speed[layer]
+        return transfer, ratio
 
     def exchange(self, transport: Transport) -> FacetBlocks:
         """Boundary facets of owned cells, with the matrices from their trace to their outflow."""
@@ -92,10 +124,7 @@ class Boundary:
         facets, blocks = [np.empty(0, dtype=np.int32)], [np.empty((0, size, size))]
         for part in self._parts:
             if isinstance(part.condition, Robin):
-                rule, sampler = self._rule(part), part.samplers["transfer"]
-                velocity = rule.sample(sampler)
-                if anywhere(self._spaces.cells.comm, velocity < 0):
-                    raise ValueError(f"{sampler.name} must not be negative.")
+                rule, (velocity, _) = self._rule(part), self._robin(part, transport)
             elif isinstance(part.condition, Outflow):
                 rule = self._rule(part)
                 drift = rule.restrict(transport.drift)
@@ -108,15 +137,21 @@ class Boundary:
             blocks.append(rule.mass(rule.measure * velocity))
         return np.concatenate(facets), np.concatenate(blocks)
 
+    def leaks(self, exchange: FacetBlocks) -> np.ndarray:
+        """By facet, what a unit trace loses to the outside under an `exchange`."""
+        skeleton, (facets, blocks) = self._spaces.skeleton, exchange
+        leaks = np.bincount(facets, blocks[:, 0, 0], skeleton.count)
+        return skeleton.sum_over_ranks(leaks.astype(float))
+
     def data(
-        self, transport: Transport, weight: Weight, weighted_degree: int
+        self, transport: Transport, weight: Weight, weighted_degree: int, rest: Rest | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
         """The given traces and the moments of the given outflow, both [facet, mode]."""
         skeleton = self._spaces.skeleton
         traces, outflow = np.zeros((2, skeleton.count, self._spaces.trace_size))
         for part in self._parts:
             if isinstance(part.condition, Dirichlet):
-                facets, values = self._project(part, transport, weight, weighted_degree)
+                facets, values = self._project(part, transport, weight, weighted_degree, rest)
                 traces[facets] = values
             elif isinstance(part.condition, Neumann):
                 rule = self._rule(part)
@@ -124,7 +159,7 @@ class Boundary:
                     rule.measure * rule.sample(part.samplers["value"])
                 )
             elif isinstance(part.condition, Robin):
-                rule = self._rule(part)
-                transfer, ambient = map(rule.sample, part.samplers.values())
+                rule, (transfer, ratio) = self._rule(part), self._robin(part, transport)
+                ambient = ratio * rule.sample(part.samplers["ambient"])
                 outflow[rule.facets] = -rule.moments(rule.measure * transfer * ambient)
         return skeleton.sum_over_ranks(traces), skeleton.sum_over_ranks(outflow)

@@ -33,8 +33,13 @@ class TraceSolver:
         rhs[:, :: self.matrix.modes] = sources * ~self.matrix.fixed
         return largest(self.matrix.comm, np.abs(self.backend.solve(rhs, 1e-3)))
 
-    def refine(self, rhs: np.ndarray, accepted: float) -> tuple[np.ndarray, float, np.ndarray]:
-        """The best solution, its largest scaled residual, and the rows' terms [facet, field]."""
+    def refine(
+        self, rhs: np.ndarray, accepted: float, patience: int = 0
+    ) -> tuple[np.ndarray, float, np.ndarray]:
+        """The best solution, its largest scaled residual, and the rows' terms [facet, field].
+
+        It gives up once more than `patience` passes have gained nothing.
+        """
         matrix, backend = self.matrix, self.backend
         rhs = np.where(np.repeat(matrix.fixed, matrix.modes, axis=1), 0.0, rhs)
         solution, previous = backend.solve(rhs), np.inf
@@ -51,17 +56,23 @@ class TraceSolver:
                 break
             failing = errors > accepted / 4
             if (worst := largest(matrix.comm, sizes[errors > accepted])) > previous / 2:
-                break
+                if not patience:
+                    break
+                patience -= 1
             previous = worst
             masked = residual * np.repeat(failing, matrix.modes, axis=1)
             solution = solution + backend.solve(masked, accepted / error / 10)
         return solution, error, terms
 
-    def solve(self, rhs: np.ndarray) -> np.ndarray:
-        """The correction [facet, mode] for a right side, whose fixed entries are ignored."""
+    def solve(self, rhs: np.ndarray, checked: bool = True) -> np.ndarray:
+        """The correction [facet, mode] for a right side, whose fixed entries are ignored.
+
+        Unless it is `checked`, the caller answers for the effect of round-off.
+        """
         backend = self.backend
         accepted = max(_ROUND_OFF, 10 * backend.tolerance, min(1e3 * backend.tolerance, 1e-8))
-        solution, error, terms = self.refine(rhs, accepted)
+        # Round-off can lift a large row over the bar again, while the small ones still improve.
+        solution, error, terms = self.refine(rhs, accepted, patience=3 * backend.direct)
         if error > 1e3 * accepted:
             raise SolverError(
                 f"The trace solver did not converge: a residual of {error:.1e} remains, relative "
@@ -70,7 +81,7 @@ class TraceSolver:
         # An extra iterative solve is dear. A trap shows as a wide range of densities.
         comm, free = self.matrix.comm, terms[~self.matrix.fixed]
         suspect = backend.direct or anywhere(comm, free < 1e-7 * largest(comm, free))
-        if suspect and not self._conditioning_known:
+        if checked and suspect and not self._conditioning_known:
             self._check_conditioning(solution, terms)
         return solution
 

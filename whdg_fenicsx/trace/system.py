@@ -41,12 +41,11 @@ def _check_uniqueness(spaces: Spaces, transport: Transport, anchors: np.ndarray)
             )
 
 
-def _is_chain(spaces: Spaces, schur: np.ndarray, transport: Transport) -> bool:
-    """Whether each cell only passes mass from one end to the other."""
+def _is_chain(spaces: Spaces, transport: Transport) -> bool:
+    """Whether each cell only passes mass from one end to the other, or loses it."""
     if spaces.cells.dim > 1 or not spaces.conservative:
         return False
-    negative = (schur[:, [0, 1], [1, 0]] < 0).any()
-    return not anywhere(spaces.cells.comm, negative or transport.reaction.values.any())
+    return not anywhere(spaces.cells.comm, transport.reaction.mean < 0)
 
 
 class TraceSystem:
@@ -59,20 +58,27 @@ class TraceSystem:
         transport: Transport,
         boundary: Boundary,
         options: SolverOptions,
+        losses: np.ndarray | None = None,
     ) -> None:
+        """In 1D, `losses` [cell, end] are what a unit trace loses to the reaction."""
         self._spaces, self._schur, self._options = spaces, schur, options
         self._fixed = boundary.fixed[:, None]
-        self.exchange = facets, blocks = boundary.exchange(transport)
-        leaks = np.bincount(facets, blocks[:, 0, 0], spaces.skeleton.count)
-        leaks = spaces.skeleton.sum_over_ranks(leaks.astype(float))
+        self.exchange = boundary.exchange(transport)
+        leaks = boundary.leaks(self.exchange)
         _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
+        # Of the two sides of a wall, the one with the smaller terms has the smaller round-off.
+        diagonals = np.einsum("cii->ci", schur())[:, :: spaces.trace_size, None]
+        stiff = leaks > np.abs(spaces.skeleton.sum_over_cells(diagonals)[:, 0])
+        self._free_flux = boundary.fixed | stiff
         size = spaces.skeleton.index_map.size_global * spaces.trace_size
         automatic, dim = not options.chooses_solver, spaces.cells.dim
         large = size > (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
         self._may_fall_back = automatic and large and size <= _DIRECT_AT_MOST[dim]
         if options.get("pc_type") == "mg" or (automatic and large):
             self._use_multigrid(transport)
-        elif automatic and _is_chain(spaces, schur(), transport):
+        elif automatic and _is_chain(spaces, transport):
+            if losses is not None:
+                leaks = leaks + spaces.skeleton.sum_over_cells(losses[..., None])[:, 0]
             self._assemble()
             self.solver = TraceSolver(self.matrix, ChainSolver(self.matrix, schur(), leaks))
         else:
@@ -103,13 +109,27 @@ class TraceSystem:
             self.matrix, create_multigrid_solver(self.matrix, coarse, options)
         )
 
-    def solve(self, traces: np.ndarray, outflows: np.ndarray, given: np.ndarray) -> np.ndarray:
+    @property
+    def never_subtracts(self) -> bool:
+        """Whether the solver is free of the round-off that acts like a reaction."""
+        return isinstance(self.solver.backend, ChainSolver)
+
+    def known_outflows(self, traces: np.ndarray, given: np.ndarray) -> np.ndarray:
+        """By facet, the total outflow, or NaN where the cell beside it knows that better."""
+        skeleton, (facets, blocks) = self.matrix.skeleton, self.exchange
+        exchanged = np.zeros(skeleton.count)
+        exchanged[facets] = np.einsum("ft,ft->f", blocks[:, 0], traces[facets])
+        return np.where(self._free_flux, np.nan, given[:, 0] + skeleton.sum_over_ranks(exchanged))
+
+    def solve(
+        self, traces: np.ndarray, outflows: np.ndarray, given: np.ndarray, checked: bool = True
+    ) -> np.ndarray:
         """All traces, from the fixed ones, the cells' outflows for them, and the given outflow."""
         skeleton = self.matrix.skeleton
         rhs = skeleton.sum_over_cells(outflows) - given
         try:
             with stage(skeleton.comm, "trace solve"):
-                return traces + self.solver.solve(rhs)
+                return traces + self.solver.solve(rhs, checked)
         except SolverError as error:
             if not self._may_fall_back:
                 raise
@@ -117,4 +137,4 @@ class TraceSystem:
                 logger.warning("%s Falling back to a direct solver.", error)
         self._may_fall_back = False
         self._use_petsc_options()
-        return self.solve(traces, outflows, given)
+        return self.solve(traces, outflows, given, checked)

@@ -1,0 +1,138 @@
+"""The rest profile E in the discrete spaces, and the functional that measures it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from basix import CellType
+
+from whdg_fenicsx.data.cells import batches
+from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.kernels import solve_definite
+from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.reference.exponential import interval_moments, resolving_degree
+from whdg_fenicsx.rest import Rest
+from whdg_fenicsx.spaces import Spaces
+
+# Cells share a rule up to each of these Péclet numbers.
+_RULES = (4.0, 16.0, 64.0)
+# For a smooth E, the cosine between its jumps and its flux was never below 0.3.
+_LEAST_COSINE = 0.2
+
+
+@dataclass(frozen=True, eq=False)
+class Profile:
+    """The projections of E, with facets as each cell sees them.
+
+    Attributes:
+        density: Its projection in the cells.
+        traces: Its projections [cell, local facet, mode].
+        dual: The amplitude of E is the sum over facets of the mean of dual (Û - U).
+        amplitude: That of E itself [cell], which is 1 where the cell rests exactly.
+    """
+
+    density: CellField
+    traces: np.ndarray
+    dual: np.ndarray
+    amplitude: np.ndarray
+
+
+def _project(rest: Rest, own: np.ndarray, degree: int, peclet: float) -> tuple[np.ndarray, ...]:
+    """E's coefficients [cell, polynomial] and its traces."""
+    cell, exponent = rest.exponent.cells.type, rest.exponent.values[own, 0]
+    if rest.exponent.cells.dim == 1:
+        density, ends = interval_moments(exponent, degree)
+        return density, ends[..., None]
+    shape = facets.facet_type(cell)
+    points, weights = polynomials.plain_rule(cell, degree + 4 + resolving_degree(peclet, 1e-3))
+    to_density = (polynomials.tabulate(cell, degree, points) * weights).T
+    facet_points, facet_weights = polynomials.plain_rule(shape, rest.facet_degree)
+    on_facets = facets.on_facets(cell, facet_points)
+    everywhere = polynomials.tabulate(cell, rest.exponent.degree, np.vstack([points, *on_facets]))
+    table = polynomials.tabulate(shape, degree, facet_points).T
+    size, tested = table.shape[1], table * facet_weights[:, None]
+    products = (tested[:, :, None] * table[:, None]).reshape(len(table), -1)
+    density = np.empty((len(own), to_density.shape[1]))
+    traces = np.empty((len(own), len(on_facets), size))
+    for batch in batches(len(own), 4 * everywhere.shape[1]):
+        # Cells come last, which makes the reductions over points fast.
+        values = everywhere.T @ exponent[batch].T
+        values -= values.max(axis=0)
+        density[batch] = np.exp(values[: len(points)]).T @ to_density
+        outer = values[len(points) :].reshape(len(on_facets), len(table), -1)
+        for facet, (mu, logarithm) in enumerate(zip(rest.trace_weights(outer), outer, strict=True)):
+            masses = (mu.T @ products).reshape(-1, size, size)
+            traces[batch, facet] = solve_definite(masses, (mu * np.exp(logarithm)).T @ tested)
+    return density, traces
+
+
+def _slopes(
+    cell: CellType, degree: int, values: np.ndarray, along: np.ndarray, points: np.ndarray
+) -> np.ndarray:
+    """Derivatives [cell, point] of polynomials along reference directions [cell, axis]."""
+    table = polynomials.derivatives(cell, degree) @ polynomials.tabulate(cell, degree, points)
+    return np.einsum("ca,acq->cq", along, values @ table)
+
+
+def _outflows(
+    spaces: Spaces, rest: Rest, own: np.ndarray, density: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The outflows [cell, facet, mode] of a polynomial, and the facets' conductances, over α."""
+    cell, inverse = spaces.cells.type, spaces.cells.inverse[own]
+    widened = inverse if rest.widening is None else inverse @ rest.widening[own]
+    normals = facets.area_normals(cell)
+    directions = np.tensordot(widened @ inverse.transpose(0, 2, 1), normals, axes=(1, 1))
+    points, to_modes = polynomials.projection(spaces.skeleton.type, spaces.degree + 1)
+    outflows = np.empty((len(own), len(normals), spaces.trace_size))
+    for facet, x in enumerate(facets.on_facets(cell, points)):
+        along = directions[:, :, facet]
+        flux = _slopes(cell, rest.exponent.degree, rest.exponent.values[own, 0], along, x)
+        flux *= density @ polynomials.tabulate(cell, spaces.degree, x)
+        flux -= _slopes(cell, spaces.degree, density, along, x)
+        outflows[:, facet] = flux @ to_modes[:, : spaces.trace_size]
+    return outflows, np.einsum("caf,fa->cf", directions, normals)
+
+
+def _dual(
+    spaces: Spaces, rest: Rest, own: np.ndarray, density: np.ndarray, traces: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Weights for the jumps, and the amplitude that they give E.
+
+    They are the outflows of E's polynomial, which the jumps must hold back. Only then does the
+    cell still answer a raised trace with an inflow, as stability needs.
+    """
+    restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
+    jumps = traces - np.tensordot(density, restrictions, axes=(1, 1))
+    outflows, conductance = _outflows(spaces, rest, own, density)
+
+    def squared(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.einsum("cft,cft,cf->c", values, values, weights)
+
+    # Jumps that are small next to what a swirl does to E, or that miss the outflows, would only
+    # magnify errors.
+    pairing, size = np.einsum("cft,cft->c", outflows, jumps), squared(jumps, conductance)
+    # In a thin cell the long facets would outweigh the others, so either norm may vouch for them.
+    equal = np.ones_like(conductance)
+    norms = (
+        size * squared(outflows, 1 / conductance),
+        squared(jumps, equal) * squared(outflows, equal),
+    )
+    floor = _LEAST_COSINE**2 * np.minimum(*norms)
+    stiffness = (spaces.degree + 1) * (spaces.degree + 2) / 2
+    moved = (rest.swirl[own] / stiffness) ** 2 * squared(traces, conductance)
+    divisor = np.maximum(pairing**2, floor) * (size + moved)
+    factor = np.divide(pairing * size, divisor, out=np.zeros(len(own)), where=pairing > 0)
+    factor *= rest.share[own]
+    return outflows * factor[:, None, None], factor * pairing
+
+
+def project_profile(spaces: Spaces, rest: Rest) -> Profile:
+    """The profile in the cells that have a share of it, and zeros elsewhere."""
+    cells = spaces.cells
+    density, amplitude = np.zeros((cells.count, spaces.density_size)), np.zeros(cells.count)
+    traces, dual = np.zeros((2, cells.count, spaces.skeleton.per_cell, spaces.trace_size))
+    rules = np.where(rest.share > 0, np.digitize(rest.peclet, _RULES[:-1]), -1)
+    for rule, peclet in enumerate(_RULES):
+        if len(own := np.flatnonzero(rules == rule)):
+            density[own], traces[own] = _project(rest, own, spaces.degree, peclet)
+            dual[own], amplitude[own] = _dual(spaces, rest, own, density[own], traces[own])
+    return Profile(CellField(cells, spaces.degree, density[:, None]), traces, dual, amplitude)
