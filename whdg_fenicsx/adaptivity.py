@@ -49,7 +49,13 @@ def _norm(field: CellField) -> float:
 
 
 def _local_error(state: State) -> CellField:
-    return fitted_density(state) + state.density.scaled(-1.0)
+    fitted = fitted_density(state)
+    error = fitted + state.density.scaled(-1.0)
+    if state.transport.widening is None:
+        return error
+    # A widened layer looks resolved, but its whole shape is wrong.
+    added, shape = state.transport.added_diffusion, fitted.with_mean(np.zeros(fitted.cells.count))
+    return error + shape.scaled(added / (1 + added))
 
 
 def error_indicator(solution: Solution) -> fem.Function:
