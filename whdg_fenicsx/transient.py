@@ -8,6 +8,8 @@ from typing import Any, Literal
 import numpy as np
 from dolfinx import fem, mesh
 
+from whdg_fenicsx.balance import balanced
+from whdg_fenicsx.condensed import Operator
 from whdg_fenicsx.data.coefficients import (
     Coefficient,
     Sampler,
@@ -61,7 +63,8 @@ class TransientProblem:
         self.time = 0.0 if time is None else float(finite_numbers("time", time.value))
         self._stages = DriftDiffusionProblem(msh, degree, method=method, **data)._discretisation
         settings = self._stages.settings
-        self._stages.settings = replace(settings, solver=replace(settings.solver, reused=True))
+        solver = replace(settings.solver, reused=True)
+        self._stages.settings = replace(settings, solver=solver, in_time=True)
         sampled = Sampler("initial", initial, self._stages.cells).project(degree + 2)
         self._density = sampled.of_degree(degree).with_mean(sampled.physical_mean())
         self._last: State | None = None
@@ -70,31 +73,34 @@ class TransientProblem:
         if self._clock is not None:
             self._clock.value = time
 
-    def _solve_stage(self, start: CellField, length: float, time: float) -> State:
-        """One backward Euler step from a density."""
+    def _solve_stage(
+        self, start: CellField, length: float, time: float, span: float = 0.0
+    ) -> State:
+        """One backward Euler step from a density, which counts for a span of the whole step."""
         self._set_clock(time)
         transport, source = self._stages.sample()
         rate = CellField(start.cells, 0, np.full((start.cells.count, 1, 1), 1 / length))
         shifted = replace(transport, reaction=transport.reaction + rate)
         state = self._stages.solve(shifted, source + start.scaled(1 / length))
-        if not self._stages.spaces.conservative:
-            return state
-        # The solver's round-off repeats at every step, and would add up to a drift of the mass.
-        gain = source.physical_mean() - state.density.physical_mean(transport.reaction)
-        gain -= state.matched_outflows().sum(axis=1) / start.cells.volume
-        return replace(
-            state, density=state.density.with_mean(start.physical_mean() + length * gain)
-        )
+        if self._stages.spaces.conservative:
+            unforced = start.physical_mean() + length * source.physical_mean()
+            state = balanced(self._operator, state, unforced, transport.reaction, length)
+        return state
+
+    @property
+    def _operator(self) -> Operator:
+        assert self._stages.operator is not None
+        return self._stages.operator
 
     def _step(self, dt: float, end: float) -> State:
         changes: list[CellField] = []
         try:
-            for *weights, diagonal in self._tableau:
+            for (*weights, diagonal), share in zip(self._tableau, self._tableau[-1], strict=True):
                 start = self._density
                 for weight, change in zip(weights, changes, strict=True):
                     start = start + change.scaled(weight / diagonal)
                 time = end - dt * (1 - sum(weights) - diagonal)
-                state = self._solve_stage(start, diagonal * dt, time)
+                state = self._solve_stage(start, diagonal * dt, time, share * dt)
                 changes.append(state.density + start.scaled(-1.0))
             self._density, self._last, self.time = state.density, state, end
         finally:
