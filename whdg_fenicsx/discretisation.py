@@ -15,6 +15,7 @@ from whdg_fenicsx.data.equation import Equation, Transport
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.skeleton import Skeleton
 from whdg_fenicsx.errors import SolverError, warn
+from whdg_fenicsx.escape import check_stationary_level
 from whdg_fenicsx.limiter import safe_peclet
 from whdg_fenicsx.parallel import anywhere, largest, total
 from whdg_fenicsx.solution import State
@@ -84,6 +85,7 @@ class Discretisation:
                 damage = cautious.effect_of_lost_mass(state)
         if state.transport.widening is not None and not self.settings.in_time:
             state = self._without_needless_widening(state)
+            check_stationary_level(self.operator, state)
         if damage > (0.2 if self.spaces.degree else 0.5):
             warn(
                 'method="whdg" does not conserve mass, and here the loss changes the solution '

@@ -9,6 +9,7 @@ import numpy as np
 from dolfinx import fem, mesh
 
 from whdg_fenicsx.balance import balanced
+from whdg_fenicsx.budget import Budget
 from whdg_fenicsx.condensed import Operator
 from whdg_fenicsx.data.coefficients import (
     Coefficient,
@@ -19,6 +20,7 @@ from whdg_fenicsx.data.coefficients import (
     whole_number,
 )
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.escape import EscapeWatch
 from whdg_fenicsx.problem import DriftDiffusionProblem, Method
 from whdg_fenicsx.progress import progress_bar
 from whdg_fenicsx.solution import Solution, State
@@ -68,6 +70,7 @@ class TransientProblem:
         sampled = Sampler("initial", initial, self._stages.cells).project(degree + 2)
         self._density = sampled.of_degree(degree).with_mean(sampled.physical_mean())
         self._last: State | None = None
+        self._budget, self._escapes = Budget(self._density), EscapeWatch()
 
     def _set_clock(self, time: float) -> None:
         if self._clock is not None:
@@ -85,6 +88,7 @@ class TransientProblem:
         if self._stages.spaces.conservative:
             unforced = start.physical_mean() + length * source.physical_mean()
             state = balanced(self._operator, state, unforced, transport.reaction, length)
+        self._budget.after_stage(state, source, transport.reaction, span)
         return state
 
     @property
@@ -102,6 +106,8 @@ class TransientProblem:
                 time = end - dt * (1 - sum(weights) - diagonal)
                 state = self._solve_stage(start, diagonal * dt, time, share * dt)
                 changes.append(state.density + start.scaled(-1.0))
+            self._budget.check(state.density)
+            self._escapes.after_step(self._operator, state, self._density, dt, diagonal * dt)
             self._density, self._last, self.time = state.density, state, end
         finally:
             self._set_clock(self.time)
