@@ -34,6 +34,7 @@ bench-scale:
 
 bench-methods:
 	@$(call setup) && "$$py" benchmarks/weight_pays.py && "$$py" benchmarks/stability.py
+	@$(call setup,gmsh) && "$$py" benchmarks/growing_modes.py
 
 .venv-peers/installed: benchmarks/peers.txt
 	@$(call setup) && "$$py" -m venv .venv-peers
