@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import basix
 import numpy as np
-from dolfinx import mesh
+import ufl
+from dolfinx import fem, mesh
 
 import whdg_fenicsx as whdg
 
@@ -102,3 +103,12 @@ def midpoints(msh):
     msh.topology.create_connectivity(tdim, tdim)
     everything = np.arange(cells.size_local + cells.num_ghosts, dtype=np.int32)
     return mesh.compute_midpoints(msh, tdim, everything).T
+
+
+def cell_masses(function):
+    """The midpoints [3, n] of the owned cells, and a function's integral over each."""
+    msh = function.function_space.mesh
+    count = msh.topology.index_map(msh.topology.dim).size_local
+    cells = ufl.TestFunction(fem.functionspace(msh, ("DG", 0)))
+    masses = fem.assemble_vector(fem.form(function * cells * ufl.dx)).array
+    return midpoints(msh)[:, :count], masses[:count].copy()

@@ -16,6 +16,7 @@ import pin_problem as pin
 import pytest
 import reference_devices
 import stacks
+import wells
 from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
 from meshes import CELLS, DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
@@ -76,6 +77,27 @@ def solvers():
         bcs = [whdg.Dirichlet(1e-87, left), whdg.Robin(1.0, 1e-87, right)]
         problem = whdg.DriftDiffusionProblem(shuffled_mesh("interval", n), 1, bcs=bcs, **data)
         results[f"well {n}"] = fingerprint(problem.solve())
+    return results
+
+
+def traps():
+    """Wells in time and a sediment, also where ranks own nothing, and their warnings."""
+    line, plane = wells.well_mesh("interval", 40), wells.well_mesh("triangle", 40, 0.6)
+    results = {
+        "1D": [wells.relative_rate(line, 1, 60, given) for given in ("potential", "beta")],
+        "2D": [round(wells.relative_rate(plane, 1, 25, "beta", across=50), 6)],
+    }
+    with pytest.warns(whdg.AccuracyWarning, match="trap"):
+        wells.relative_rate(wells.well_mesh("triangle", 12), 1, 25, across=25)
+    with pytest.raises(whdg.SolverError, match="shorter steps"):
+        wells.relative_rate(wells.well_mesh("quadrilateral", 60, 0.1), 1, 60)
+    for cell, n in [("interval", 2), ("triangle", 1), ("triangle", 6), ("tetrahedron", 2)]:
+        for ghosts in (mesh.GhostMode.none, mesh.GhostMode.shared_facet):
+            msh, beta = unit_mesh(cell, n, ghost_mode=ghosts), DIRECTION[: DIMENSION[cell]]
+            data = {"alpha": 1e-3, "beta": beta, "bcs": [whdg.Robin(1e-3, 2.0, right)]}
+            run = whdg.TransientProblem(msh, initial=1.0, **data).solve(0.5, 0.1, progress=False)
+            twin = whdg.DriftDiffusionProblem(msh, source=1, reaction=1, method="hdg", **data)
+            results[f"{cell} {n} {ghosts.name}"] = fingerprint(run) + fingerprint(twin.solve())
     return results
 
 

@@ -25,6 +25,8 @@ def serial(name):
         ("stationary", 3),
         ("stationary", 6),
         ("solvers", 3),
+        ("traps", 2),
+        ("traps", 3),
         ("keeping", 2),
         ("devices", 3),
         ("high_voltages", 3),

@@ -121,6 +121,25 @@ def test_tuned_tensors_equal_those_of_the_forms(cell, method):
     assert np.allclose(tuned.u.x.array, forms.u.x.array, rtol=0, atol=1e-11)
 
 
+@pytest.mark.parametrize(
+    ("cell", "method"),
+    [("interval", "conservative"), ("triangle", "conservative"), ("triangle", "whdg")],
+)
+def test_paths_agree_where_the_density_rests_and_piles_up(cell, method):
+    dim = DIMENSION[cell]
+    data = {"alpha": 0.025, "beta": DIRECTION[:dim], "source": 1.0, "reaction": 4.0}
+    tuned, forms = (
+        whdg.DriftDiffusionProblem(
+            shuffled_mesh(cell, 3, shear), assembly=way, quadrature_degree=10, method=method, **data
+        ).solve()
+        for way in ("auto", "ufl")
+    )
+    local = forms._state.local
+    assert (local.narrowing is not None, local.rest is not None) == (dim > 1, method != "whdg")
+    assert np.allclose(tuned.u.x.array, forms.u.x.array, rtol=0, atol=1e-11)
+    assert np.allclose(tuned.flux.x.array, forms.flux.x.array, rtol=0, atol=1e-11)
+
+
 @pytest.mark.parametrize("given", ["potential", "alpha"])
 def test_paths_agree_on_curved_potentials_and_varying_alpha(given):
     data = {"potential": lambda x: 4 * np.sin(x[0] + 2 * x[1])}
