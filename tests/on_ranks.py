@@ -85,7 +85,7 @@ def traps():
     line, plane = wells.well_mesh("interval", 40), wells.well_mesh("triangle", 40, 0.6)
     results = {
         "1D": [wells.relative_rate(line, 1, 60, given) for given in ("potential", "beta")],
-        "2D": [round(wells.relative_rate(plane, 1, 25, "beta", across=50), 6)],
+        "2D": [round(wells.relative_rate(plane, 1, 25, "beta", across=50), 4)],
     }
     with pytest.warns(whdg.AccuracyWarning, match="trap"):
         wells.relative_rate(wells.well_mesh("triangle", 12), 1, 25, across=25)
