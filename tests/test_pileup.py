@@ -9,7 +9,7 @@ from exact import cell_masses, max_error, polynomial, rms_error, samples, smooth
 from meshes import CELLS, DIMENSION, bend, other_facets, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
-from whdg_fenicsx import norms
+from whdg_fenicsx import norms, postprocess
 
 
 def floor(x):
@@ -53,6 +53,14 @@ def test_a_sediment_stays_below_its_true_peak(method):
     u = run(unit_mesh("triangle", 16), 1, 6.0, 60, **data).u
     assert_settled(u, lambda x: x[1] < 1 / 16)
     assert norms.max_error(u) < 1000
+
+
+@pytest.mark.parametrize("cell", CELLS[:3])
+def test_a_sediment_survives_post_processing(cell):
+    beta = -np.eye(DIMENSION[cell])[0]
+    solution = run(unit_mesh(cell, 8), 1, 20.0, 12, initial=1.0, alpha=1e-5, beta=beta)
+    for process in (postprocess.minimize_l2, postprocess.solve_local, postprocess.make_nonnegative):
+        assert_settled(process(solution), lambda x: x[0] < 1 / 8)
 
 
 def test_the_papers_scheme_warns_of_the_mass_that_it_loses_over_a_run():

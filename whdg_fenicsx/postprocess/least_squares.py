@@ -16,6 +16,8 @@ from whdg_fenicsx.reference.elements import flux_element
 from whdg_fenicsx.solution import Solution, State, state_of
 from whdg_fenicsx.timing import stage
 
+STEEP_PECLET = 16.0
+
 
 def _inner_drift(state: State) -> CellField:
     """β less the part that the flux unknown leaves out, which would only cancel again."""
@@ -79,6 +81,15 @@ def fitted_density(state: State) -> CellField:
     return field.with_mean(state.density.physical_mean())
 
 
+def improved_density(state: State) -> CellField:
+    """U_*, or U itself where that holds a thin layer, whose gradient is no guide to its shape."""
+    fitted, rest = fitted_density(state), state.local.rest
+    if rest is not None:
+        thin = (rest.share > 0) & (rest.peclet > STEEP_PECLET)
+        fitted.values[thin] = state.density.of_degree(fitted.degree).values[thin]
+    return fitted
+
+
 def minimize_l2(solution: Solution) -> fem.Function:
     """U_*: of degree k + 1, with the cell means of U, and the least |α ∇U_* - β U + J|.
 
@@ -86,4 +97,4 @@ def minimize_l2(solution: Solution) -> fem.Function:
     """
     state = state_of(solution)
     with stage(state.density.cells.comm, "minimize_l2"):
-        return state.local.spaces.to_function(fitted_density(state), "u")
+        return state.local.spaces.to_function(improved_density(state), "u")

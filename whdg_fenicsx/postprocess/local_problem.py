@@ -9,13 +9,11 @@ from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.local.solvers import assemble_loads, choose_assemblers, condensed_batches
 from whdg_fenicsx.parallel import anywhere, collectively
 from whdg_fenicsx.postprocess.flux import flux_divergence
-from whdg_fenicsx.postprocess.least_squares import fitted_density
+from whdg_fenicsx.postprocess.least_squares import STEEP_PECLET, improved_density
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.solution import Solution, state_of
 from whdg_fenicsx.spaces import Spaces
 from whdg_fenicsx.weight import cell_peclet
-
-_MAX_PECLET = 16.0
 
 
 def solve_local(solution: Solution) -> fem.Function:
@@ -36,7 +34,7 @@ def solve_local(solution: Solution) -> fem.Function:
         reaction=state.local.reaction.of_degree(0).scaled(0.0),
         quadrature_degree=state.local.quadrature_degree + 2,
     )
-    steep = cell_peclet(state.transport, problem.full_weight) > _MAX_PECLET
+    steep = cell_peclet(state.transport, problem.full_weight) > STEEP_PECLET
     assemblers = [(each, served[~steep[served]]) for each, served in choose_assemblers(problem)]
     loads = assemble_loads(spaces, assemblers, flux_divergence(state))
     unit_loads = assemble_loads(
@@ -54,7 +52,7 @@ def solve_local(solution: Solution) -> fem.Function:
     )
     values = np.empty((cells.count, 1, spaces.density_size))
     if anywhere(cells.comm, steep):
-        values = fitted_density(state).values
+        values = improved_density(state).values
     with collectively(cells.comm):
         for own, response in condensed_batches(spaces, assemblers, np.dstack([unit_loads, loads])):
             # Columns: the traces, the added constant, and the known source.
