@@ -211,15 +211,21 @@ class Continuation:
         return sharpen(self._newton, self._settle(state, LOOSE))
 
     def _assess(self, state: DeviceState) -> tuple[Outcome, np.ndarray]:
-        if self.at_rest(state.voltages):
-            values, errors = {}, potential_errors(state, self._newton)
-        else:
-            currents = terminal_currents(state, passed := exchanges(state))
-            values = {name: current for name, (_, current) in currents.items()}
-            errors = current_errors(state, passed, currents, self._newton)
+        values: dict[str, float] = {}
+        try:
+            if self.at_rest(state.voltages):
+                errors = potential_errors(state, self._newton)
+            else:
+                currents = terminal_currents(state, passed := exchanges(state))
+                values = {name: current for name, (_, current) in currents.items()}
+                errors = current_errors(state, passed, currents, self._newton)
+            error = total(self._comm, errors)
+        except SolverError:
+            error = np.inf
+        if not error < np.inf:
+            # The solution stands, with no claim to accuracy. Its steepest cells are the suspects.
+            error, errors = np.inf, state.peclet
         currents_of_all = dict.fromkeys(state.model.layout.contacts, 0.0) | values
-        error = total(self._comm, errors)
-        error = np.inf if np.isnan(error) else error
         outcome = Outcome(state, currents_of_all, error, self._step_volts)
         cells = total(self._comm, state.model.cells.count)
         self._log("%d cells at %s V: estimated error %.1e", cells, state.voltages, outcome.error)

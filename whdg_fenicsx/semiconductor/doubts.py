@@ -35,7 +35,7 @@ def _density_bounds(
 
 
 def _missed_resistance(model: Model, density: Density, own: VertexValues) -> np.ndarray:
-    """How many times [monotone cell] ∫ exp(-δ) exceeds that of a linear δ, which the edges assume."""
+    """How many times [monotone cell] ∫ exp(-δ) exceeds that of the linear δ of the edges."""
     corners = own.delta[:, :, -1]
     true, assumed = density.delta[own.cells], corners @ model.spaces.hats
     least = assumed.min(axis=1, keepdims=True)

@@ -14,6 +14,9 @@ from whdg_fenicsx.semiconductor.regimes import Regimes, create_regimes
 from whdg_fenicsx.semiconductor.state import TINY, DeviceState, vertex_profiles
 from whdg_fenicsx.semiconductor.vertices import hats
 
+# In kT/q: how far raising the degree may change the potential.
+_MOST_SHIFT = 2.0
+
 
 def _state_from_fields(
     model: Model,
@@ -133,6 +136,11 @@ def raise_degree(state: DeviceState) -> DeviceState:
     traces[:, 1:, : lower.trace_size] = state.traces[:, 1:] @ lower.vertices.trace_basis
     traces[:, 1:] = traces[:, 1:] @ np.linalg.inv(basis)
     raised.traces[free] = traces[free]
+    # In a cell that is far too wide, the new top modes of ψ would swamp the exponentials.
+    top = model.spaces.enrichment[:, model.spaces.density_size :]
+    modes = np.einsum("cpu,cu->cp", top, raised.potential_unknowns())
+    shift = np.abs(modes @ model.spaces.table[model.spaces.density_size :]).max(axis=1)
+    top /= np.maximum(shift / _MOST_SHIFT, 1)[:, None, None]
     if lower.vertices.usable:
         # The monotone cells keep their densities, though the potential at a node changes.
         sigma = np.repeat((regimes.sigma * regimes.monotone)[:, None], model.skeleton.per_cell, 1)
