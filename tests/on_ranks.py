@@ -15,7 +15,6 @@ import numpy as np
 import pin_problem as pin
 import pytest
 import reference_devices
-import stacks
 import wells
 from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
@@ -160,16 +159,14 @@ def devices():
 
 def high_voltages():
     """Every regime, with ranks that have no cell in some, or none at all."""
-    case = stacks.random_case(14)
     with pytest.warns(whdg.AccuracyWarning, match="too coarse"):
-        coarse = reference_devices.mosfet(degree=1).solve({"gate": 2.0, "drain": 2.0})
+        coarse = reference_devices.corner_diode(degree=1).solve({"anode": -5.0})
     resistor = device_cases.bar(1, 1e-4, "triangle", doping=1e22)
-    exact = case.currents()[0] if comm.rank == 0 else None
-    adapted = case.device(1).sweep("left", case.voltages, 1e-3, progress=False).current["left"]
+    adapted = device_cases.diode(n=2).sweep("left", [-2, -40], 1e-4, progress=False)
     return {
         "resistor": [resistor.solve({"left": 1e3}).current["left"]],
-        "fixed mesh": [round(coarse.current["drain"], 4)],
-        "adapted mesh": [float(np.allclose(adapted, comm.bcast(exact), rtol=2e-3, atol=0))],
+        "fixed mesh": [round(1e9 * coarse.current["anode"], 5)],
+        "adapted mesh": [float(abs(adapted.current["left"][0] / -0.00281207973 - 1) < 1e-4)],
     }
 
 

@@ -1,7 +1,7 @@
 """Find the way from equilibrium to a bias, refining the mesh where that is allowed."""
 
 import contextlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,6 +29,8 @@ from whdg_fenicsx.trace.options import SolverOptions
 _MOST_ROUNDS = 40
 _FIRST_STEP_VOLTS = 0.2
 _MOST_SETBACKS = 60
+# Refining a coarse mesh costs about this many steps on the final one.
+_STEPS_TO_REFINE = 3
 
 type Progress = tuple[DeviceState, float]
 
@@ -39,12 +41,14 @@ class Outcome:
 
     Attributes:
         step_volts: How long a step from here is likely to succeed.
+        coarse: If the mesh has been refined, the latest outcome from before that.
     """
 
     state: DeviceState
     currents: dict[str, float]
     error: float
     step_volts: float
+    coarse: "Outcome | None" = None
 
 
 class Continuation:
@@ -186,7 +190,10 @@ class Continuation:
         if self.at_rest(state.voltages):
             return self._newton.equilibrium(finer, state.voltages)
         try:
-            return self._polish(finer)
+            # Between a wide cell's quadrature points, its potential may overshoot by far.
+            with np.errstate(all="ignore"):
+                before, after = (largest(self._comm, s.densities()) for s in (state, finer))
+            return self._polish(self._newton.relax(finer) if after > 10 * before else finer)
         except SolverError:
             # The coarse solution was too far off to start from.
             self._log("No convergence on the finer mesh; starting afresh on it")
@@ -231,9 +238,22 @@ class Continuation:
         self._log("%d cells at %s V: estimated error %.1e", cells, state.voltages, outcome.error)
         return outcome, errors
 
+    def _is_far(self, near: Outcome, coarse: Outcome, voltages: np.ndarray) -> bool:
+        """Whether to ramp on the coarse mesh and refine again is cheaper than on the fine one."""
+        fine_cost, coarse_cost = (
+            total(self._comm, each.state.model.cells.count)
+            * np.abs(voltages - each.state.voltages).max()
+            / each.step_volts
+            for each in (near, coarse)
+        )
+        refining = _STEPS_TO_REFINE * total(self._comm, near.state.model.cells.count)
+        return coarse_cost + refining < fine_cost
+
     def solve(self, voltages: np.ndarray, near: Outcome | None) -> Outcome:
         """Solve from a state nearby, or from cold."""
-        model = near.state.model if near else self._first_model
+        if near and near.coarse and self._is_far(near, near.coarse, voltages):
+            near = near.coarse
+        model, coarse = near.state.model if near else self._first_model, near and near.coarse
         self._step_volts = _FIRST_STEP_VOLTS
         if self.at_rest(voltages):
             state = self._equilibrium(voltages, model)
@@ -253,8 +273,8 @@ class Continuation:
                 finer = None  # The outcome stands, and its error says that rtol was missed.
             if finer is None:
                 break
-            state = finer
-        return outcome
+            state, coarse = finer, coarse or outcome
+        return replace(outcome, coarse=coarse)
 
 
 def describe(bias: dict[str, float]) -> str:

@@ -8,7 +8,7 @@ from whdg_fenicsx.errors import SolverError
 from whdg_fenicsx.parallel import anywhere, largest, total
 from whdg_fenicsx.semiconductor.cell_fields import Blocks
 from whdg_fenicsx.semiconductor.equations import linearise
-from whdg_fenicsx.semiconductor.equilibrium import solve_equilibrium
+from whdg_fenicsx.semiconductor.equilibrium import relax_potential, solve_equilibrium
 from whdg_fenicsx.semiconductor.linear import LinearSolver, solve_equilibrated
 from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.selection import with_safe_regimes
@@ -52,6 +52,10 @@ class Newton:
     ) -> DeviceState:
         """See `solve_equilibrium`."""
         return solve_equilibrium(guess, voltages, self._linear_solver(guess.model, 1), cold)
+
+    def relax(self, state: DeviceState) -> DeviceState:
+        """See `relax_potential`."""
+        return relax_potential(state, self._linear_solver(state.model, 1))
 
     @np.errstate(all="ignore")
     def solve(

@@ -82,9 +82,10 @@ def _carry_vertex_densities(state: DeviceState, refinement: Refinement, carrier:
     densities[monotone] = state.vertex_densities(carrier, monotone)
     shape = state.potential.scaled(SIGNS[carrier])
     points = refinement.in_parents(corners)
-    weights = hats(cells.type, points.reshape(-1, cells.dim)).reshape(-1, *points.shape[:2])
+    weights = hats(cells.type, points.reshape(-1, cells.dim))
+    weights = weights.reshape(len(corners), *points.shape[:2]).transpose(1, 0, 2)
     trials = vertex_profiles(
-        weights.transpose(1, 0, 2) * (weights.transpose(1, 0, 2) > 1e-3),
+        weights * (weights > 1e-3),
         refinement.inherit(state.regimes.theta[:, carrier, None]),
         refinement.inherit(state.regimes.sigma[:, carrier, None]),
         refinement.inherit(shape.at(corners)[:, 0]),
