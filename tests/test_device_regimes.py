@@ -131,6 +131,14 @@ def test_random_layers_meet_their_tolerance(seed):
     assert uncertainty.min() < 2e-3
 
 
+def test_a_depletion_layer_far_thinner_than_its_cell_is_found():
+    """The 4 nm on the p⁺ side take 0.2 V, which changes the diffusion current by 0.4%."""
+    data = {"gap": 0.7, "lifetime": 6e-7}
+    case = Case([Layer(0.67e-6, -1.1e25, **data), Layer(1.9e-6, 3.2e22, **data)], [-53])
+    point = case.device(1).solve({"left": -53}, 1e-3)
+    assert point.current["left"] == pytest.approx(case.currents(11)[0][0], rel=1e-3)
+
+
 def test_space_charge_limits_a_current_as_mott_and_gurney_say():
     """The charge near the injecting contact shortens the layer by about 0.2%."""
     case = Case([Layer(1e-6, 1e24), Layer(1e-5, 1e12), Layer(1e-6, 1e24)], [300])

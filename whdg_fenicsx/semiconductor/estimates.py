@@ -13,6 +13,7 @@ from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.newton import Newton
 from whdg_fenicsx.semiconductor.selection import RESOLVED_PECLET
 from whdg_fenicsx.semiconductor.state import DeviceState
+from whdg_fenicsx.semiconductor.thin_layers import thin_layer_doubts
 from whdg_fenicsx.semiconductor.transfer import raise_degree
 from whdg_fenicsx.semiconductor.wells import Well, find_wells
 
@@ -73,14 +74,16 @@ def _in_rows_of(model: Model, lower: Model, exchanges: np.ndarray) -> np.ndarray
 def _cell_errors(
     state: DeviceState, exchanges: np.ndarray, terminals: list[Terminal], newton: Newton
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By cell, how much one degree more changes the currents, and `monotone_doubts`."""
+    """By cell, how much one degree more changes the currents, and what it cannot see."""
     richer = raise_degree(state)
     higher, weights, adjoints = _adjoints(richer, terminals, find_wells(richer), newton)
     # What the cells pass to each other at the lower degree cancels, and would swamp their parts.
     higher -= _in_rows_of(richer.model, state.model, exchanges)
     weights += adjoints
     changes = np.abs(np.einsum("tci,ci->tc", weights, higher))
-    return changes.sum(axis=0), monotone_doubts(state, richer.model, weights).sum(axis=0)
+    doubts = monotone_doubts(state, richer.model, weights)
+    doubts += thin_layer_doubts(state, exchanges, richer.model, weights)
+    return changes.sum(axis=0), doubts.sum(axis=0)
 
 
 def current_errors(

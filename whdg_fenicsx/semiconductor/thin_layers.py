@@ -1,0 +1,42 @@
+"""The error from layers of space charge that are far thinner than their cell.
+
+A dense cell screens a field at its facet with hardly any fall of the potential, at every degree, so
+a higher degree does not show the fall that a real layer needs.
+"""
+
+import numpy as np
+
+from whdg_fenicsx.reference import facets
+from whdg_fenicsx.semiconductor.cell_fields import Blocks
+from whdg_fenicsx.semiconductor.materials import CHARGE
+from whdg_fenicsx.semiconductor.model import Model
+from whdg_fenicsx.semiconductor.state import TINY, DeviceState
+
+
+def _missed_falls(state: DeviceState, exchanges: np.ndarray) -> np.ndarray:
+    """The fall [cell, local facet] across such a layer, less what the cell has."""
+    model, cells, at = state.model, state.model.cells, Blocks(state.model)
+    thinness = np.linalg.norm(facets.area_normals(cells.type) @ cells.inverse, axis=2)
+    outflows = exchanges[:, at.local : at.potential.stop : model.spaces.trace_size]
+    outward = outflows / (thinness * (cells.volume * model.permittivity)[:, None])
+    electrons, holes = np.abs(state.densities()) @ model.spaces.weights * model.conducting
+    voltage = model.layout.thermal_voltage
+    debye = np.sqrt(model.permittivity * voltage / CHARGE / (electrons + holes + TINY))[:, None]
+    # The fall is x for a weak field, x² / 2 where it depletes, and 2 log x where it accumulates.
+    x = np.abs(outward) * debye
+    depletes = outward * (electrons - holes)[:, None] < 0
+    falls = np.where(depletes, np.hypot(x, x**2 / 2), 2 * np.arcsinh(x / 2))
+    thin = debye * (1 + x * depletes) * thinness < 1
+    return np.where(thin, np.maximum(falls - state.peclet[:, None], 0), 0)
+
+
+def thin_layer_doubts(
+    state: DeviceState, exchanges: np.ndarray, richer: Model, weights: np.ndarray
+) -> np.ndarray:
+    """The missed falls times the adjoint field beyond them [terminal, cell]."""
+    spaces, skeleton = richer.spaces, richer.skeleton
+    means = spaces.stiffness[:, spaces.density_size :: spaces.trace_size]
+    fields = np.einsum("cfu,tcu->cft", means, weights[:, :, Blocks(richer).potential])
+    fields = np.abs(fields) * richer.permittivity[:, None, None]
+    either_side = skeleton.sum_over_cells(fields)[skeleton.cell_facets]
+    return np.einsum("cf,cft->tc", _missed_falls(state, exchanges), either_side)
