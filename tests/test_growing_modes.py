@@ -63,3 +63,20 @@ def test_nothing_grows_without_a_warning(method):
         growth = modes.growth_rate(case.arguments, method)
         silent = growth > modes.ROUND_OFF and modes.grows_silently(case.arguments, method, growth)
         assert not silent, case.name
+
+
+@pytest.mark.parametrize("drift", ["stop", "jump"])
+@pytest.mark.parametrize("degree", [1, 2, 3])
+def test_thin_cells_are_stable_under_a_drift_that_is_no_gradient(drift, degree):
+    """The best potential of such a drift misses its outflows through the long facets."""
+    msh = shuffled_mesh("triangle", 4, lambda x: np.array([x[0], 0.02 * x[1] ** 3]))
+    for seed in range(10):
+        rng = np.random.default_rng(seed)
+        data = {"msh": msh, "degree": degree, "alpha": 10 ** rng.uniform(-4, -1)}
+        assert modes.growth_rate(data | modes.random_drift(drift, 2, rng)) < modes.ROUND_OFF, seed
+
+
+@pytest.mark.parametrize("seed", [99, 238])
+def test_widened_tetrahedra_are_stable_at_a_kink(seed):
+    case = modes.random_case(seed, modes.ONE_TRAP + modes.SEVERAL_TRAPS)
+    assert modes.growth_rate(case.arguments) < modes.ROUND_OFF, case.name

@@ -29,6 +29,8 @@ _SYMMETRIC_RULES = 30
 _RIPPLE = 0.02
 # It is gone where det Σ n ⊗ n over the facets falls to this, as for an angle of 165°.
 _FLAT = 0.1
+# A smaller swirl is the round-off of a gradient.
+_NO_SWIRL = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +43,7 @@ class Rest:
         peclet: The exponent's range [cell].
         bend: Roughly the range [cell] of its part that is not linear.
         swirl: The Péclet number [cell] of the drift that is not a gradient, and so moves E.
+        missed: That drift over α along the reference axes, unless there is none.
         widening: As in `Transport`.
         weight_limit: The Péclet number up to which a trace is a weighted projection.
         facet_degree: The degree of the rule on facets, which two cells must agree on.
@@ -51,6 +54,7 @@ class Rest:
     peclet: np.ndarray
     bend: np.ndarray
     swirl: np.ndarray
+    missed: CellField | None
     widening: np.ndarray | None
     weight_limit: float
     facet_degree: int
@@ -91,11 +95,13 @@ def _slopes(transport: Transport, degree: int) -> CellField:
     return CellField(cells, degree, times(slopes, to_coefficients))
 
 
-def _exponent(transport: Transport, full: Weight, degree: int) -> tuple[CellField, np.ndarray]:
-    """The exponent of E, and the Péclet number [cell] of the drift that it does not account for."""
+def _exponent(
+    transport: Transport, full: Weight, degree: int
+) -> tuple[CellField, np.ndarray, CellField | None]:
+    """The exponent of E, and the `swirl` and `missed` of the drift that it does not account for."""
     cells, given = transport.alpha.cells, full.exponent.scaled(-1.0)
     if full.follows_potential and transport.widening is None:
-        return given, np.zeros(cells.count)
+        return given, np.zeros(cells.count), None
     # The exact fluxes of intervals have no other error than this projection's.
     slopes = _slopes(transport, degree + (5 if cells.dim == 1 else 1))
     degree = max(slopes.degree + (not full.follows_potential), given.degree)
@@ -106,7 +112,13 @@ def _exponent(transport: Transport, full: Weight, degree: int) -> tuple[CellFiel
     if full.follows_potential:
         exact = ~transport.widened
         exponent[exact], swirl[exact] = given.of_degree(degree).values[exact], 0
-    return CellField(cells, degree, exponent), swirl
+    fitted = CellField(cells, degree, exponent)
+    if not anywhere(cells.comm, swirl > _NO_SWIRL):
+        return fitted, swirl, None
+    left = values - exponent[:, 0] @ np.hstack(list(polynomials.derivatives(cells.type, degree)))
+    left[swirl <= _NO_SWIRL] = 0
+    shape = cells.count, cells.dim, exponent.shape[2]
+    return fitted, swirl, CellField(cells, degree, left.reshape(shape))
 
 
 def _deepest_dip(values: np.ndarray) -> np.ndarray:
@@ -158,7 +170,7 @@ def find_rest(
     margin = bend if full.follows_potential else 4 * bend
     if not anywhere(cells.comm, (cell_peclet(transport, full) + margin > limit / 4) & ~steep):
         return None
-    exponent, swirl = _exponent(transport, full, degree)
+    exponent, swirl, missed = _exponent(transport, full, degree)
     peclet = np.subtract(*exponent.extremes())
     # Well below the limit, the weight alone rests with nearly the right mass.
     share = np.clip(4 * (peclet + margin) / limit - 1, 0, 1) * trust_in_profile(transport)
@@ -171,4 +183,6 @@ def find_rest(
     needed = min(needed, _SYMMETRIC_RULES) if cells.dim == 3 else needed
     facet_degree = max(least_degree, 2 * degree + 6, needed)
     least_limit = -largest(cells.comm, -limit, -np.inf)
-    return Rest(exponent, share, peclet, bend, swirl, transport.widening, least_limit, facet_degree)
+    return Rest(
+        exponent, share, peclet, bend, swirl, missed, transport.widening, least_limit, facet_degree
+    )

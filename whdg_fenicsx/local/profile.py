@@ -17,6 +17,8 @@ from whdg_fenicsx.spaces import Spaces
 _RULES = (4.0, 16.0, 64.0)
 # For a smooth E, the cosine between its jumps and its flux was never below 0.3.
 _LEAST_COSINE = 0.2
+# The profile fades between this relative error in the outflows that measure it, and twice it.
+_MISSED_OUTFLOW = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,21 +77,28 @@ def _slopes(
 
 def _outflows(
     spaces: Spaces, rest: Rest, own: np.ndarray, density: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The outflows [cell, facet, mode] of a polynomial, and the facets' conductances, over α."""
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A polynomial's outflows [cell, facet, mode], and the facets' conductances, over α.
+
+    The first outflows are under the drift in which E rests, the second under what that misses.
+    """
     cell, inverse = spaces.cells.type, spaces.cells.inverse[own]
     widened = inverse if rest.widening is None else inverse @ rest.widening[own]
     normals = facets.area_normals(cell)
     directions = np.tensordot(widened @ inverse.transpose(0, 2, 1), normals, axes=(1, 1))
     points, to_modes = polynomials.projection(spaces.skeleton.type, spaces.degree + 1)
-    outflows = np.empty((len(own), len(normals), spaces.trace_size))
+    outflows, missed = np.zeros((2, len(own), len(normals), spaces.trace_size))
     for facet, x in enumerate(facets.on_facets(cell, points)):
         along = directions[:, :, facet]
         flux = _slopes(cell, rest.exponent.degree, rest.exponent.values[own, 0], along, x)
-        flux *= density @ polynomials.tabulate(cell, spaces.degree, x)
+        values = density @ polynomials.tabulate(cell, spaces.degree, x)
+        flux *= values
         flux -= _slopes(cell, spaces.degree, density, along, x)
         outflows[:, facet] = flux @ to_modes[:, : spaces.trace_size]
-    return outflows, np.einsum("caf,fa->cf", directions, normals)
+        if rest.missed is not None:
+            speed = np.einsum("ca,caq->cq", along, rest.missed.at(x, own))
+            missed[:, facet] = (speed * values) @ to_modes[:, : spaces.trace_size]
+    return outflows, missed, np.einsum("caf,fa->cf", directions, normals)
 
 
 def _dual(
@@ -102,7 +111,7 @@ def _dual(
     """
     restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
     jumps = traces - np.tensordot(density, restrictions, axes=(1, 1))
-    outflows, conductance = _outflows(spaces, rest, own, density)
+    outflows, missed, conductance = _outflows(spaces, rest, own, density)
 
     def squared(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.einsum("cft,cft,cf->c", values, values, weights)
@@ -112,16 +121,16 @@ def _dual(
     pairing, size = np.einsum("cft,cft->c", outflows, jumps), squared(jumps, conductance)
     # In a thin cell the long facets would outweigh the others, so either norm may vouch for them.
     equal = np.ones_like(conductance)
-    norms = (
-        size * squared(outflows, 1 / conductance),
-        squared(jumps, equal) * squared(outflows, equal),
-    )
+    strength = squared(outflows, 1 / conductance)
+    norms = size * strength, squared(jumps, equal) * squared(outflows, equal)
     floor = _LEAST_COSINE**2 * np.minimum(*norms)
     stiffness = (spaces.degree + 1) * (spaces.degree + 2) / 2
     moved = (rest.swirl[own] / stiffness) ** 2 * squared(traces, conductance)
     divisor = np.maximum(pairing**2, floor) * (size + moved)
     factor = np.divide(pairing * size, divisor, out=np.zeros(len(own)), where=pairing > 0)
-    factor *= rest.share[own]
+    # Where the true drift gives other outflows, a raised trace may be answered with either sign.
+    error = np.sqrt(squared(missed, 1 / conductance) / np.where(strength > 0, strength, 1))
+    factor *= rest.share[own] * np.clip(2 - error / _MISSED_OUTFLOW, 0, 1)
     return outflows * factor[:, None, None], factor * pairing
 
 
