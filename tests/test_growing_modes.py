@@ -76,7 +76,8 @@ def test_thin_cells_are_stable_under_a_drift_that_is_no_gradient(drift, degree):
         assert modes.growth_rate(data | modes.random_drift(drift, 2, rng)) < modes.ROUND_OFF, seed
 
 
-@pytest.mark.parametrize("seed", [99, 238])
-def test_widened_tetrahedra_are_stable_at_a_kink(seed):
+@pytest.mark.parametrize("seed", [99, 238, 2016])
+def test_the_profile_is_stable_where_it_is_hard_to_measure(seed):
+    """A drift that stops, the tip of a cone, and ripples in thin cells."""
     case = modes.random_case(seed, modes.ONE_TRAP + modes.SEVERAL_TRAPS)
     assert modes.growth_rate(case.arguments) < modes.ROUND_OFF, case.name

@@ -16,7 +16,7 @@ from whdg_fenicsx.spaces import Spaces
 # Cells share a rule up to each of these Péclet numbers.
 _RULES = (4.0, 16.0, 64.0)
 # For a smooth E, the cosine between its jumps and its flux was never below 0.3.
-_LEAST_COSINE = 0.2
+_LEAST_COSINE = 0.3
 # The profile fades between this relative error in the outflows that measure it, and twice it.
 _MISSED_OUTFLOW = 0.25
 
