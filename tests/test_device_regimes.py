@@ -139,6 +139,14 @@ def test_a_depletion_layer_far_thinner_than_its_cell_is_found():
     assert point.current["left"] == pytest.approx(case.currents(11)[0][0], rel=1e-3)
 
 
+def test_a_cell_that_hides_half_of_a_junction_is_split():
+    """To first order the current does not depend on it, since the generation ends before it."""
+    data = {"gap": 3.2, "lifetime": 1e-7}
+    case = Case([Layer(0.55e-6, -1.05e23, **data), Layer(1.27e-6, 1.8e23, **data)], [-1.7])
+    point = case.device(1).solve({"left": -1.7}, 1e-3)
+    assert point.current["left"] == pytest.approx(case.currents(10)[0][0], rel=1e-3)
+
+
 def test_space_charge_limits_a_current_as_mott_and_gurney_say():
     """The charge near the injecting contact shortens the layer by about 0.2%."""
     case = Case([Layer(1e-6, 1e24), Layer(1e-5, 1e12), Layer(1e-6, 1e24)], [300])

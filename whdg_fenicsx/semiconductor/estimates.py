@@ -13,7 +13,7 @@ from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.newton import Newton
 from whdg_fenicsx.semiconductor.selection import RESOLVED_PECLET
 from whdg_fenicsx.semiconductor.state import DeviceState
-from whdg_fenicsx.semiconductor.thin_layers import thin_layer_doubts
+from whdg_fenicsx.semiconductor.thin_layers import gross_misses, missed_falls, thin_layer_doubts
 from whdg_fenicsx.semiconductor.transfer import raise_degree
 from whdg_fenicsx.semiconductor.wells import Well, find_wells
 
@@ -72,7 +72,11 @@ def _in_rows_of(model: Model, lower: Model, exchanges: np.ndarray) -> np.ndarray
 
 @np.errstate(all="ignore")
 def _cell_errors(
-    state: DeviceState, exchanges: np.ndarray, terminals: list[Terminal], newton: Newton
+    state: DeviceState,
+    exchanges: np.ndarray,
+    falls: np.ndarray,
+    terminals: list[Terminal],
+    newton: Newton,
 ) -> tuple[np.ndarray, np.ndarray]:
     """By cell, how much one degree more changes the currents, and what it cannot see."""
     richer = raise_degree(state)
@@ -82,7 +86,7 @@ def _cell_errors(
     weights += adjoints
     changes = np.abs(np.einsum("tci,ci->tc", weights, higher))
     doubts = monotone_doubts(state, richer.model, weights)
-    doubts += thin_layer_doubts(state, exchanges, richer.model, weights)
+    doubts += thin_layer_doubts(falls, richer.model, weights)
     return changes.sum(axis=0), doubts.sum(axis=0)
 
 
@@ -103,13 +107,14 @@ def current_errors(
     scale = max(abs(by_size[0][1]), photocurrent / 1000, 1e-8 * by_size[0][0].gross(state))
     # The second largest is minus the sum of the others.
     terminals = [terminal for terminal, _ in by_size[:1] + by_size[2:]]
-    parts, doubts = _cell_errors(state, exchanges, terminals, newton)
+    falls = missed_falls(state, exchanges)
+    parts, doubts = _cell_errors(state, exchanges, falls, terminals, newton)
     # At the edge of a contact the error falls only like 1 / (k + 1)², so one degree sees a part.
     degree = model.spaces.degree
     seen = 1 - ((degree + 1) / (degree + 2)) ** 2
     # And less yet where the cell does not resolve the exponential.
     seen /= np.clip(state.regimes.theta.max(axis=1) * state.peclet / RESOLVED_PECLET, 1, 3)
-    return (1.3 * parts / seen + doubts) / (scale or 1.0)
+    return (1.3 * parts / seen + doubts) / (scale or 1.0) + gross_misses(state, falls)
 
 
 def potential_errors(state: DeviceState, newton: Newton) -> np.ndarray:

@@ -6,6 +6,7 @@ a higher degree does not show the fall that a real layer needs.
 
 import numpy as np
 
+from whdg_fenicsx.parallel import largest
 from whdg_fenicsx.reference import facets
 from whdg_fenicsx.semiconductor.cell_fields import Blocks
 from whdg_fenicsx.semiconductor.materials import CHARGE
@@ -13,8 +14,9 @@ from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.state import TINY, DeviceState
 
 
-def _missed_falls(state: DeviceState, exchanges: np.ndarray) -> np.ndarray:
-    """The fall [cell, local facet] across such a layer, less what the cell has."""
+@np.errstate(all="ignore")
+def missed_falls(state: DeviceState, exchanges: np.ndarray) -> np.ndarray:
+    """The fall [cell, local facet] across such a layer, beyond what the cell about has."""
     model, cells, at = state.model, state.model.cells, Blocks(state.model)
     thinness = np.linalg.norm(facets.area_normals(cells.type) @ cells.inverse, axis=2)
     outflows = exchanges[:, at.local : at.potential.stop : model.spaces.trace_size]
@@ -26,17 +28,23 @@ def _missed_falls(state: DeviceState, exchanges: np.ndarray) -> np.ndarray:
     x = np.abs(outward) * debye
     depletes = outward * (electrons - holes)[:, None] < 0
     falls = np.where(depletes, np.hypot(x, x**2 / 2), 2 * np.arcsinh(x / 2))
-    thin = debye * (1 + x * depletes) * thinness < 1
-    return np.where(thin, np.maximum(falls - state.peclet[:, None], 0), 0)
+    thin = debye * (1 + x * depletes) * thinness < 1 / (model.spaces.degree + 2)
+    return np.where(thin, np.maximum(falls - 1.5 * state.peclet[:, None], 0), 0)
 
 
-def thin_layer_doubts(
-    state: DeviceState, exchanges: np.ndarray, richer: Model, weights: np.ndarray
-) -> np.ndarray:
-    """The missed falls times the adjoint field beyond them [terminal, cell]."""
+def thin_layer_doubts(falls: np.ndarray, richer: Model, weights: np.ndarray) -> np.ndarray:
+    """The `missed_falls` times the adjoint field beyond them [terminal, cell]."""
     spaces, skeleton = richer.spaces, richer.skeleton
     means = spaces.stiffness[:, spaces.density_size :: spaces.trace_size]
     fields = np.einsum("cfu,tcu->cft", means, weights[:, :, Blocks(richer).potential])
     fields = np.abs(fields) * richer.permittivity[:, None, None]
     either_side = skeleton.sum_over_cells(fields)[skeleton.cell_facets]
-    return np.einsum("cf,cft->tc", _missed_falls(state, exchanges), either_side)
+    return np.einsum("cf,cft->tc", falls, either_side)
+
+
+def gross_misses(state: DeviceState, falls: np.ndarray) -> np.ndarray:
+    """The share [cell] of the whole potential that is missed, where no linear estimate holds."""
+    comm, potential = state.model.cells.comm, state.traces[:, 0, 0]
+    span = largest(comm, potential, -np.inf) + largest(comm, -potential, -np.inf)
+    shares = falls.max(axis=1) / max(span, 10.0)
+    return shares * (shares > 0.03)
