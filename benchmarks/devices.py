@@ -21,8 +21,8 @@ CASES = {
     "pin_diode": (1e-4, 4),
     "corner_diode": (6e-5, 4),
     "mosfet": (3e-3, 4),
-    "reverse_diode": (2e-3, 3),
-    "mosfet_3v": (5e-3, 3),
+    "reverse_diode": (2e-3, 2),
+    "mosfet_3v": (5e-3, 2),
 }
 
 
