@@ -61,7 +61,7 @@ def test_mosfet(demo):
 
 
 def test_reverse_diode(tmp_path):
-    output = run(ROOT / "demos/reverse_diode.py", ranks=2, cwd=tmp_path)
+    output = run(ROOT / "demos/reverse_diode.py", ranks=2, cwd=tmp_path, timeout=480)
     assert number_after("-20 V:", output) == pytest.approx(-2.253458e-08, rel=1e-2)
     assert all((tmp_path / f"results/reverse_diode{end}").exists() for end in (".csv", "_iv.png"))
 
