@@ -183,6 +183,6 @@ class Operator:
         throughput += total(comm, np.abs(outflows[skeleton.exterior[skeleton.cell_facets]]))
         if total(comm, np.abs(lost)) <= throughput / 100:
             return 0.0
-        shares = np.repeat(lost[:, None, None] / skeleton.per_cell, skeleton.per_cell, axis=1)
-        change = self.system.solver.response(skeleton.sum_over_cells(shares))
+        shares = skeleton.sum_from_cells(lost[:, None] / skeleton.per_cell)
+        change = self.system.solver.response(shares)
         return change / largest(comm, np.abs(state.density.mean), initial=1e-300)

@@ -82,6 +82,10 @@ class Skeleton:
         )
         return self.sum_over_ranks(sums)
 
+    def sum_from_cells(self, values: np.ndarray) -> np.ndarray:
+        """Sums [facet, value] over a facet's cells of values [owned cell, value]."""
+        return self.sum_over_cells(np.repeat(values[:, None].astype(float), self.per_cell, axis=1))
+
     def gather_from_vertices(self, values: np.ndarray) -> np.ndarray:
         """Sums [owned cell, value] over a cell's vertices of all ranks' values [vertex, value]."""
         if self.comm.size > 1:

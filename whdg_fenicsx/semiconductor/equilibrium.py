@@ -126,8 +126,6 @@ def relax_potential(state: DeviceState, linear: LinearSolver) -> DeviceState:
     rise[..., : model.spaces.vertices.nodes] += (
         unshaped * (relaxed.node_deltas() - state.node_deltas())[..., : model.spaces.vertices.nodes]
     )
-    beside = model.skeleton.sum_over_cells(
-        np.repeat(1.0 * rests[:, None], model.skeleton.per_cell, 1)
-    )
+    beside = model.skeleton.sum_from_cells(rests)
     relaxed.traces[:, 1:] *= np.exp(rise * (beside > 0)[..., None])
     return relaxed

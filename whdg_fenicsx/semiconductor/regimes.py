@@ -61,7 +61,7 @@ def create_regimes(
     """Complete the cells' choices: a trace takes the shape of the weighted cells beside it."""
     weighted = (kinds == Regime.WEIGHTED) & model.conducting[:, None]
     values = np.hstack([theta * weighted, weighted, kinds >= Regime.MONOTONE])
-    sums = model.skeleton.sum_over_cells(np.repeat(values[:, None], model.skeleton.per_cell, 1))
+    sums = model.skeleton.sum_from_cells(values)
     facet_theta = np.where(model.fixed[:, 1:], 1.0, sums[:, :2] / np.maximum(sums[:, 2:4], 1))
     return Regimes(kinds, theta, sigma, facet_theta, (sums[:, 4:] > 0) & ~model.fixed[:, 1:])
 

@@ -15,7 +15,7 @@ _MOST_PROMOTIONS = 6
 
 
 def _with_neighbours(skeleton: Skeleton, flags: np.ndarray) -> np.ndarray:
-    touched = skeleton.sum_over_cells(np.repeat(1.0 * flags[:, None, None], skeleton.per_cell, 1))
+    touched = skeleton.sum_from_cells(flags[:, None])
     return touched[skeleton.cell_facets, 0].any(axis=1)
 
 

@@ -144,10 +144,8 @@ def raise_degree(state: DeviceState) -> DeviceState:
     top /= np.maximum(shift / _MOST_SHIFT, 1)[:, None, None]
     if lower.vertices.usable:
         # The monotone cells keep their densities, though the potential at a node changes.
-        sigma = np.repeat((regimes.sigma * regimes.monotone)[:, None], model.skeleton.per_cell, 1)
-        sigma = np.hstack(
-            [model.average_on_facets(sigma[..., [i]], regimes.monotone[:, i])[0] for i in range(2)]
-        )
+        sums = model.skeleton.sum_from_cells(regimes.sigma * regimes.monotone)
+        sigma = sums / np.maximum(model.skeleton.sum_from_cells(regimes.monotone), 1)
         shifts = (sigma - regimes.facet_theta)[..., None] * (
             raised.node_deltas() - state.node_deltas()
         )

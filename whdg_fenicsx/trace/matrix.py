@@ -69,8 +69,7 @@ class TraceMatrix:
         remote = np.zeros(owned)
         if self.comm.size > 1:
             cut = (skeleton.cell_facets >= owned).any(axis=1)
-            counts = np.repeat(cut[:, None, None] * (per_cell - 1.0), per_cell, axis=1)
-            remote = skeleton.sum_over_cells(counts)[:owned, 0]
+            remote = skeleton.sum_from_cells(cut[:, None] * (per_cell - 1))[:owned, 0]
         limits = owned, skeleton.index_map.size_global - owned
         rows = 1 if blocked else size
         nonzeros = [
