@@ -58,7 +58,7 @@ class Terminal:
 
 def log_density(state: DeviceState, carrier: int) -> np.ndarray:
     """About the logarithm [cell] of a carrier's density."""
-    return np.log(state.density_sizes()[:, carrier] + 1e-300)
+    return np.log(state.density_sizes(carrier) + 1e-300)
 
 
 def dense_region(

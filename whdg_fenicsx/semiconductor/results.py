@@ -24,6 +24,7 @@ from whdg_fenicsx.semiconductor.continuation import Outcome, describe
 from whdg_fenicsx.semiconductor.model import SIGNS
 from whdg_fenicsx.semiconductor.regimes import Regime
 from whdg_fenicsx.semiconductor.state import DeviceState
+from whdg_fenicsx.semiconductor.vertices import hats
 from whdg_fenicsx.spaces import filled_function
 
 if TYPE_CHECKING:
@@ -60,8 +61,7 @@ def _carriers_at(state: DeviceState, points: np.ndarray) -> tuple[np.ndarray, np
     # Where a density nearly vanishes, as at a contact, a polynomial would ring after its logarithm.
     steep = np.ptp(logs - state.regimes.theta.T[:, :, None] * delta, axis=2) > 3
     steep &= ~monotone
-    corners, inner = (polynomials.tabulate(cell, 1, x) for x in (vertices, points))
-    levels[steep, :count] = levels[steep, count:] @ np.linalg.solve(corners, inner)
+    levels[steep, :count] = levels[steep, count:] @ hats(cell, points)
     volts = model.layout.thermal_voltage * model.conducting[:, None]
     return densities[:, :, :count], volts * levels[:, :, :count]
 

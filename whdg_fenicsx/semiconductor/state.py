@@ -178,12 +178,11 @@ class DeviceState:
             )
         return densities
 
-    def density_sizes(self) -> np.ndarray:
-        """About how dense [cell, carrier] each cell is: Y, or the largest u."""
-        sizes = np.abs(self.amplitudes).sum(axis=2)
-        for carrier in np.flatnonzero(self.regimes.monotone.any(axis=0)).tolist():
-            cells = np.flatnonzero(self.regimes.monotone[:, carrier])
-            sizes[cells, carrier] = np.abs(self.vertex_densities(carrier, cells)).max(axis=1)
+    def density_sizes(self, carrier: int) -> np.ndarray:
+        """About how dense a carrier is in each cell: Y, or the largest u."""
+        sizes = np.abs(self.amplitudes[:, carrier]).sum(axis=1)
+        if len(cells := np.flatnonzero(self.regimes.monotone[:, carrier])):
+            sizes[cells] = np.abs(self.vertex_densities(carrier, cells)).max(axis=1)
         return sizes
 
     @functools.cached_property
