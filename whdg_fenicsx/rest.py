@@ -64,9 +64,11 @@ class Rest:
 
         It is μ where the cells have their full weight, so those need no profile to rest.
         """
-        above = exponent - exponent.min(axis=-2, keepdims=True)
-        steepness = np.maximum(above.max(axis=-2, keepdims=True) / self.weight_limit, 1)
-        return np.exp(above * (-1 / steepness**2))
+        least = exponent.min(axis=-2, keepdims=True)
+        steepness = (exponent.max(axis=-2, keepdims=True) - least) / self.weight_limit
+        logarithm = exponent - least
+        logarithm *= -1 / np.maximum(steepness, 1) ** 2
+        return np.exp(logarithm, out=logarithm)
 
 
 @functools.cache

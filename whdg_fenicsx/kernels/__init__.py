@@ -93,11 +93,11 @@ def address(array: np.ndarray) -> Any:
 
 
 def _to_c(value: Any, alive: list[np.ndarray]) -> Any:
+    if isinstance(value, np.ndarray):
+        alive.append(array := np.ascontiguousarray(value))
+        return ffi.from_buffer(_C_TYPES[array.dtype.char], array)
     if isinstance(value, dict):
         return {name: _to_c(member, alive) for name, member in value.items()}
-    if isinstance(value, np.ndarray):
-        alive.append(np.ascontiguousarray(value))
-        return address(alive[-1])
     return value.pointer if isinstance(value, Struct) else value
 
 
@@ -112,7 +112,7 @@ class Struct:
 def call(name: str, *arguments: Any) -> None:
     """Run a kernel. Arrays that it writes to must be contiguous."""
     alive: list[np.ndarray] = []
-    if getattr(library(), name)(*(_to_c(argument, alive) for argument in arguments)):
+    if getattr(library(), name)(*[_to_c(argument, alive) for argument in arguments]):
         raise MemoryError(f"The kernel {name} could not allocate its scratch arrays.")
 
 

@@ -61,9 +61,11 @@ def _project(rest: Rest, own: np.ndarray, degree: int, peclet: float) -> tuple[n
         values -= values.max(axis=0)
         density[batch] = np.exp(values[: len(points)]).T @ to_density
         outer = values[len(points) :].reshape(len(on_facets), len(table), -1)
-        for facet, (mu, logarithm) in enumerate(zip(rest.trace_weights(outer), outer, strict=True)):
-            masses = (mu.T @ products).reshape(-1, size, size)
-            traces[batch, facet] = solve_definite(masses, (mu * np.exp(logarithm)).T @ tested)
+        mu = rest.trace_weights(outer)
+        weighted = np.multiply(mu, np.exp(outer, out=outer), out=outer)
+        masses = (mu.transpose(0, 2, 1) @ products).reshape(-1, size, size)
+        solved = solve_definite(masses, (weighted.transpose(0, 2, 1) @ tested).reshape(-1, size))
+        traces[batch] = solved.reshape(len(on_facets), -1, size).transpose(1, 0, 2)
     return density, traces
 
 

@@ -49,11 +49,11 @@ def _condense_interval(
 
     The balance law gives the flux but for its mean, and the flux law for a constant Q gives that.
     """
-    flux, local, size = spaces.flux_size, spaces.local_size, spaces.tensor_size
-    tensors[:] = tensors[:, np.r_[flux:local, :flux, local:size]]
+    flux, local = spaces.flux_size, spaces.local_size
+    tensors[:, :local] = np.roll(tensors[:, :local], -flux, axis=1)
     tensors[:, :, :flux] = np.roll(tensors[:, :, :flux], -1, axis=2)
     condense(places, tensors, local, flux, response)
-    response[places, :flux] = np.roll(response[places, :flux], 1, axis=1)
+    response[places, :flux] = response[places[:, None], np.roll(np.arange(flux), 1)]
 
 
 def condensed_batches(
