@@ -22,9 +22,9 @@ from dolfinx import mesh
 from running import print_table
 
 import whdg_fenicsx as whdg
-from whdg_fenicsx.condensed import Operator
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.solvers import assemble_loads
+from whdg_fenicsx.local.responses import assemble_loads
+from whdg_fenicsx.solvers.linear.operator import Operator
 
 # Cells a side at degrees 0 to 3, which keep the dense eigenvalue problems small.
 SIDES = {

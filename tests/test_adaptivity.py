@@ -13,8 +13,8 @@ from meshes import DIMENSION, left, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import norms
-from whdg_fenicsx.data.cells import Cells
-from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
 
 

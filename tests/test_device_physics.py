@@ -17,11 +17,11 @@ from reference_devices import REFERENCE, SILICON
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import semiconductor as sc
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.regimes import Regime, create_regimes
 from whdg_fenicsx.semiconductor.cell_fields import Blocks
 from whdg_fenicsx.semiconductor.equations import linearise
-from whdg_fenicsx.semiconductor.equilibrium import neutral_state
-from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.regimes import Regime, create_regimes
+from whdg_fenicsx.solvers.coupled.equilibrium import neutral_state
 
 
 def assert_currents_cancel(curve):

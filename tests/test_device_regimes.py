@@ -17,12 +17,12 @@ from reference_devices import REFERENCE, SILICON
 from stacks import KINDS, Case, random_case
 
 import whdg_fenicsx as whdg
+from whdg_fenicsx.method.coupled.conversion import with_regimes
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.regimes import Regime
+from whdg_fenicsx.method.coupled.state import resting_state
 from whdg_fenicsx.semiconductor.cell_fields import Blocks
-from whdg_fenicsx.semiconductor.conversion import with_regimes
 from whdg_fenicsx.semiconductor.equations import linearise
-from whdg_fenicsx.semiconductor.model import Model
-from whdg_fenicsx.semiconductor.regimes import Regime
-from whdg_fenicsx.semiconductor.state import resting_state
 
 ignore_coarseness = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 

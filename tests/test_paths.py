@@ -13,7 +13,7 @@ from meshes import CELLS, DIMENSION, shear, shuffled_mesh
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx.local.condensation import interleaved_batches
-from whdg_fenicsx.local.from_forms import FormAssembler
+from whdg_fenicsx.local.generated import FormAssembler
 from whdg_fenicsx.local.tuned import TunedAssembler
 
 

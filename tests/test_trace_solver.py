@@ -10,11 +10,11 @@ from launch import run
 from meshes import DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
-from whdg_fenicsx.data.cells import Cells
-from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.trace.ksp import create_solver
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.petsc_solver import create_solver
 
 MULTIGRID = {"pc_type": "mg"}
 
@@ -94,11 +94,11 @@ def test_solving_again_compiles_nothing_and_keeps_the_factors(cell, caplog, monk
 def test_stages_show_in_log_view():
     script = """
 import whdg_fenicsx as whdg
-from whdg_fenicsx.data.cells import Cells
-from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.petsc_solver import create_solver
+from whdg_fenicsx.trace.ksp import create_solver
 from dolfinx import mesh
 from mpi4py import MPI
 msh = mesh.create_unit_square(MPI.COMM_WORLD, 2, 2)

@@ -3,20 +3,20 @@
 The public interface is what `__all__` lists, here and in the modules that it names.
 """
 
-from whdg_fenicsx import environment as _environment  # noqa: F401
+from whdg_fenicsx.support import environment as _environment  # noqa: F401
 
 # isort: split
 from whdg_fenicsx import norms, postprocess, scharfetter_gummel, semiconductor
-from whdg_fenicsx.adaptivity import AdaptiveResult, error_indicator, solve_to_tolerance
 from whdg_fenicsx.data.conditions import Dirichlet, Neumann, Outflow, Robin
-from whdg_fenicsx.errors import AccuracyWarning, SolverError
 from whdg_fenicsx.meshing.tagged import TaggedMesh, read_mesh
 from whdg_fenicsx.output.pictures import plot
 from whdg_fenicsx.output.points import evaluate, sample_line
 from whdg_fenicsx.output.vtx import write_vtx
-from whdg_fenicsx.problem import DriftDiffusionProblem
-from whdg_fenicsx.solution import Solution
-from whdg_fenicsx.transient import TransientProblem
+from whdg_fenicsx.problems.solution import Solution
+from whdg_fenicsx.problems.stationary import DriftDiffusionProblem
+from whdg_fenicsx.problems.tolerance import AdaptiveResult, error_indicator, solve_to_tolerance
+from whdg_fenicsx.problems.transient import TransientProblem
+from whdg_fenicsx.support.errors import AccuracyWarning, SolverError
 
 __version__ = "0.1.0"
 __all__ = [

@@ -6,10 +6,10 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, whole_number
-from whdg_fenicsx.parallel import largest, total
+from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.support.parallel import largest, total
 
 __all__ = ["convergence_rates", "convergence_table", "l2_error", "max_error", "mean_error"]
 

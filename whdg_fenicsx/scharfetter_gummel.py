@@ -8,16 +8,16 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.conditions import Condition
 from whdg_fenicsx.data.equation import Equation, Transport
-from whdg_fenicsx.data.skeleton import Skeleton
-from whdg_fenicsx.spaces import Spaces
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.method.weight import full_weight
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.system import TraceSystem
-from whdg_fenicsx.weight import full_weight
 
 __all__ = ["bernoulli", "solve"]
 

@@ -12,10 +12,10 @@ from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.classes import FacetNormal, GeometricCellQuantity, SpatialCoordinate
 
-from whdg_fenicsx.data.cells import Cells, batches
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.parallel import collectively
+from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.support.parallel import collectively
 
 type Coefficient = float | Sequence[Any] | np.ndarray | ufl.core.expr.Expr | Callable[..., Any]
 type Evaluator = Callable[[np.ndarray], np.ndarray]

@@ -8,11 +8,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import mesh
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Coefficient
-from whdg_fenicsx.data.skeleton import Skeleton
-from whdg_fenicsx.parallel import anywhere, collectively
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets
+from whdg_fenicsx.support.parallel import anywhere, collectively
 
 type Where = (
     Callable[[np.ndarray], Any] | npt.ArrayLike | tuple[mesh.MeshTags, int | Sequence[int]] | None

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.parallel import anywhere
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.support.parallel import anywhere
 
 
 @dataclass(frozen=True, eq=False)

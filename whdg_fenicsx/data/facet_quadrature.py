@@ -3,11 +3,11 @@
 import basix
 import numpy as np
 
-from whdg_fenicsx.data.cells import adjugate
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.conditions import boundary_entities
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.geometry.cells import adjugate
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.reference import facets, polynomials
 

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from whdg_fenicsx.data.cells import ALL, Cells, Selection, adjugate, batches, times
-from whdg_fenicsx.parallel import largest
+from whdg_fenicsx.geometry.cells import ALL, Cells, Selection, adjugate, batches, times
 from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.support.parallel import largest
 
 
 @dataclass(frozen=True, eq=False)

@@ -18,7 +18,7 @@ import cffi
 import numpy as np
 from dolfinx import jit
 
-from whdg_fenicsx.parallel import collectively
+from whdg_fenicsx.support.parallel import collectively
 
 _SOURCES = Path(__file__).parent
 _FLAGS = [

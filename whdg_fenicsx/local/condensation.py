@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.skeleton import Skeleton
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets
 
 _BATCH_BYTES = 2**22

@@ -10,7 +10,7 @@ import numpy as np
 from basix import CellType
 
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.problem import LocalProblem
+from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.exponential import interval_moments
 

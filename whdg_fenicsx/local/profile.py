@@ -5,13 +5,13 @@ from dataclasses import dataclass
 import numpy as np
 from basix import CellType
 
-from whdg_fenicsx.data.cells import batches
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.kernels import solve_definite
+from whdg_fenicsx.method.rest import Rest
+from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.reference.exponential import interval_moments, resolving_degree
-from whdg_fenicsx.rest import Rest
-from whdg_fenicsx.spaces import Spaces
 
 # Cells share a rule up to each of these Péclet numbers.
 _RULES = (4.0, 16.0, 64.0)

@@ -9,7 +9,7 @@ from basix import CellType
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.problem import LocalProblem
+from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.reference.exponential import describe_shape
 

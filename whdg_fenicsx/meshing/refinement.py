@@ -13,14 +13,14 @@ from ufl.algorithms.replace import Replacer
 from ufl.classes import GeometricQuantity, Terminal
 from ufl.corealg.map_dag import map_expr_dag
 
-from whdg_fenicsx.data.cells import Cells, batches
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.conditions import Condition, Where, is_tag_pair, select_facets
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.data.skeleton import Skeleton
-from whdg_fenicsx.parallel import largest, total
+from whdg_fenicsx.geometry.cells import Cells, batches
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.method.spaces import field_to_function
 from whdg_fenicsx.reference import facets, polynomials
-from whdg_fenicsx.spaces import field_to_function
+from whdg_fenicsx.support.parallel import largest, total
 
 _LEAST_CELLS_TO_REBALANCE = 50
 

@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx import fem
 from ufl.algorithms.analysis import extract_coefficients
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Sampler
-from whdg_fenicsx.output.files import PathLike, replacing
-from whdg_fenicsx.parallel import collectively, total
-from whdg_fenicsx.solution import Solution
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.problems.solution import Solution
+from whdg_fenicsx.support.files import PathLike, replacing
+from whdg_fenicsx.support.parallel import collectively, total
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,11 +6,11 @@ import numpy as np
 import numpy.typing as npt
 from dolfinx import fem, geometry
 
-from whdg_fenicsx.data.cells import Cells, adjugate
 from whdg_fenicsx.data.coefficients import finite_numbers, whole_number
-from whdg_fenicsx.parallel import anywhere, collectively
+from whdg_fenicsx.geometry.cells import Cells, adjugate
+from whdg_fenicsx.problems.solution import Solution, function_of
 from whdg_fenicsx.reference import polynomials
-from whdg_fenicsx.solution import Solution, function_of
+from whdg_fenicsx.support.parallel import anywhere, collectively
 
 _SLACK = 1e-9
 

@@ -8,9 +8,9 @@ from pathlib import Path
 
 from dolfinx import fem, io
 
-from whdg_fenicsx.output.files import PathLike, replacing
-from whdg_fenicsx.parallel import collectively
-from whdg_fenicsx.solution import Solution, function_of
+from whdg_fenicsx.problems.solution import Solution, function_of
+from whdg_fenicsx.support.files import PathLike, replacing
+from whdg_fenicsx.support.parallel import collectively
 
 type Frame = tuple[float, dict[str, fem.Function]]
 

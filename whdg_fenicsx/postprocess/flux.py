@@ -7,10 +7,10 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
-from whdg_fenicsx.data.cells import adjugate, times
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.geometry.cells import adjugate, times
+from whdg_fenicsx.problems.solution import Solution, State, state_of
 from whdg_fenicsx.reference import elements, polynomials
-from whdg_fenicsx.solution import Solution, State, state_of
 
 
 def _reference_flux(state: State) -> CellField:

@@ -7,14 +7,14 @@ import ufl
 from dolfinx import fem
 from ufl import grad, inner
 
-from whdg_fenicsx.data.cells import batches
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.kernels import solve_definite
-from whdg_fenicsx.local.form_kernels import CellForms
+from whdg_fenicsx.local.cellwise import CellForms
+from whdg_fenicsx.problems.solution import Solution, State, state_of
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.elements import flux_element
-from whdg_fenicsx.solution import Solution, State, state_of
-from whdg_fenicsx.timing import stage
+from whdg_fenicsx.support.timing import stage
 
 STEEP_PECLET = 16.0
 

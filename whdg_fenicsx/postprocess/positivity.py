@@ -3,13 +3,13 @@
 import numpy as np
 from dolfinx import fem
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Sampler
-from whdg_fenicsx.parallel import total
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.method.spaces import field_to_function
+from whdg_fenicsx.problems.solution import Solution, function_of
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.bounds import lower_bounds
-from whdg_fenicsx.solution import Solution, function_of
-from whdg_fenicsx.spaces import field_to_function
+from whdg_fenicsx.support.parallel import total
 
 # Keeps values non-negative through the round-off of evaluating them.
 _MARGIN = 1e-13

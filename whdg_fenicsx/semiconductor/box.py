@@ -7,10 +7,10 @@ screen with the right sign however wide the cell is.
 
 import numpy as np
 
+from whdg_fenicsx.method.coupled.model import SIGNS
+from whdg_fenicsx.method.coupled.state import DeviceState
+from whdg_fenicsx.method.coupled.vertices import corner_table
 from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential
-from whdg_fenicsx.semiconductor.model import SIGNS
-from whdg_fenicsx.semiconductor.state import DeviceState
-from whdg_fenicsx.semiconductor.vertices import corner_table
 
 # The penalty on a trace that is not continuous and linear, over the cell's stiffness.
 _TIGHTNESS = 1e6

@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
-from whdg_fenicsx.data.cells import ALL, Selection, times
+from whdg_fenicsx.geometry.cells import ALL, Selection, times
+from whdg_fenicsx.method.coupled.model import SIGNS, Model
+from whdg_fenicsx.method.coupled.state import DeviceState, vertex_profiles, vertex_weights
+from whdg_fenicsx.method.coupled.vertices import corner_table
 from whdg_fenicsx.semiconductor.materials import CHARGE
-from whdg_fenicsx.semiconductor.model import SIGNS, Model
-from whdg_fenicsx.semiconductor.state import DeviceState, vertex_profiles, vertex_weights
-from whdg_fenicsx.semiconductor.vertices import corner_table
 
 
 def gram(left: np.ndarray, weights: np.ndarray, right: np.ndarray) -> np.ndarray:

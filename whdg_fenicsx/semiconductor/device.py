@@ -14,14 +14,14 @@ from whdg_fenicsx.data.coefficients import (
     positive_number,
     whole_number,
 )
-from whdg_fenicsx.errors import SolverError, warn
 from whdg_fenicsx.meshing.refinement import is_refinable
-from whdg_fenicsx.progress import progress_bar
+from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
-from whdg_fenicsx.semiconductor.continuation import Continuation, Outcome, describe
 from whdg_fenicsx.semiconductor.layout import Materials, create_layout
-from whdg_fenicsx.semiconductor.model import Model
 from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint
+from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome, describe
+from whdg_fenicsx.support.errors import SolverError, warn
+from whdg_fenicsx.support.progress import progress_bar
 from whdg_fenicsx.trace.options import SolverOptions
 
 # Without an rtol, a larger estimated error earns a warning.

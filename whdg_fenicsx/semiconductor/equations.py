@@ -11,14 +11,14 @@ enriched potential, so that in equilibrium it minimises a convex energy.
 
 import numpy as np
 
-from whdg_fenicsx.data.cells import times
+from whdg_fenicsx.geometry.cells import times
+from whdg_fenicsx.method.coupled.model import SIGNS
+from whdg_fenicsx.method.coupled.regimes import Regime
+from whdg_fenicsx.method.coupled.state import DeviceState
 from whdg_fenicsx.semiconductor.box import box_rows
 from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential, VertexValues
 from whdg_fenicsx.semiconductor.flux_laws import FluxLaw
-from whdg_fenicsx.semiconductor.model import SIGNS
 from whdg_fenicsx.semiconductor.monotone import node_outflows
-from whdg_fenicsx.semiconductor.regimes import Regime
-from whdg_fenicsx.semiconductor.state import DeviceState
 
 
 class _Linearisation:

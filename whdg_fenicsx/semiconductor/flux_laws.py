@@ -10,10 +10,10 @@ D max(-∇δ·n, 0) (u - û) and with (L, ∇W) = 0. So J is the whole numerical
 
 import numpy as np
 
-from whdg_fenicsx.data.cells import times
+from whdg_fenicsx.geometry.cells import times
+from whdg_fenicsx.method.coupled.model import SIGNS
+from whdg_fenicsx.method.coupled.state import DeviceState
 from whdg_fenicsx.semiconductor.cell_fields import Blocks, Density, Potential, gram
-from whdg_fenicsx.semiconductor.model import SIGNS
-from whdg_fenicsx.semiconductor.state import DeviceState
 
 
 def _by_facet(maps: np.ndarray, blocks: np.ndarray) -> np.ndarray:

@@ -8,13 +8,11 @@ import numpy as np
 import ufl
 from dolfinx import mesh
 
-from whdg_fenicsx.data.cells import Cells
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.conditions import select_disjoint, select_regions
-from whdg_fenicsx.data.skeleton import Skeleton
-from whdg_fenicsx.errors import warn
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
-from whdg_fenicsx.parallel import anywhere, collectively
 from whdg_fenicsx.reference.elements import modal_element
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.materials import (
@@ -25,6 +23,8 @@ from whdg_fenicsx.semiconductor.materials import (
     Semiconductor,
 )
 from whdg_fenicsx.semiconductor.rate_law import RateLaw
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import anywhere, collectively
 
 type Materials = Material | Mapping[Any, Material] | Sequence[tuple[Any, Material]]
 

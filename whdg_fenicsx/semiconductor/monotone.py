@@ -7,9 +7,9 @@ tightly that all cells around a vertex share one quasi-Fermi level there.
 
 import numpy as np
 
+from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.scharfetter_gummel import bernoulli
 from whdg_fenicsx.semiconductor.cell_fields import VertexValues
-from whdg_fenicsx.semiconductor.model import Model
 
 # The rate of exchange between a vertex and its nodes, over that along all the cell's edges.
 _TIGHTNESS = 3e2

@@ -13,19 +13,19 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.output.files import PathLike, replacing
+from whdg_fenicsx.method.coupled.model import SIGNS
+from whdg_fenicsx.method.coupled.regimes import Regime
+from whdg_fenicsx.method.coupled.state import DeviceState
+from whdg_fenicsx.method.coupled.vertices import hats
+from whdg_fenicsx.method.spaces import filled_function
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
-from whdg_fenicsx.parallel import collectively, largest
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.exponential import resolving_degree
-from whdg_fenicsx.semiconductor.continuation import Outcome, describe
-from whdg_fenicsx.semiconductor.model import SIGNS
-from whdg_fenicsx.semiconductor.regimes import Regime
-from whdg_fenicsx.semiconductor.state import DeviceState
-from whdg_fenicsx.semiconductor.vertices import hats
-from whdg_fenicsx.spaces import filled_function
+from whdg_fenicsx.solvers.coupled.continuation import Outcome, describe
+from whdg_fenicsx.support.files import PathLike, replacing
+from whdg_fenicsx.support.parallel import collectively, largest
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -16,12 +16,12 @@ from whdg_fenicsx.data.conditions import (
 )
 from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
-from whdg_fenicsx.parallel import anywhere
-from whdg_fenicsx.pileup import gain_in_capacity
-from whdg_fenicsx.rest import Rest
-from whdg_fenicsx.spaces import Spaces
+from whdg_fenicsx.method.pileup import gain_in_capacity
+from whdg_fenicsx.method.rest import Rest
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.method.weight import Weight
+from whdg_fenicsx.support.parallel import anywhere
 from whdg_fenicsx.trace.matrix import FacetBlocks
-from whdg_fenicsx.weight import Weight
 
 
 @dataclass(eq=False)

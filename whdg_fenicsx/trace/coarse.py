@@ -5,7 +5,7 @@ import numpy as np
 from dolfinx import la
 from petsc4py import PETSc
 
-from whdg_fenicsx.data.cells import batches
+from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 

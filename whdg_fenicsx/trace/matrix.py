@@ -6,10 +6,10 @@ import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.cells import batches
-from whdg_fenicsx.data.skeleton import Skeleton
-from whdg_fenicsx.errors import SolverError
-from whdg_fenicsx.parallel import largest
+from whdg_fenicsx.geometry.cells import batches
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.parallel import largest
 
 type FacetBlocks = tuple[np.ndarray, np.ndarray]
 

@@ -9,9 +9,9 @@ from typing import Any
 from petsc4py import PETSc
 
 from whdg_fenicsx.trace.coarse import CoarseSpace
+from whdg_fenicsx.trace.ksp import PetscSolver
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.petsc_solver import PetscSolver
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 50}

@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from whdg_fenicsx.data.equation import Transport
-from whdg_fenicsx.errors import SolverError
-from whdg_fenicsx.parallel import anywhere, collectively
-from whdg_fenicsx.spaces import Spaces
-from whdg_fenicsx.timing import logger, stage
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.parallel import anywhere, collectively
+from whdg_fenicsx.support.timing import logger, stage
+from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.chain import ChainSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
+from whdg_fenicsx.trace.ksp import create_solver
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.multigrid import create_multigrid_solver
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.petsc_solver import create_solver
-from whdg_fenicsx.trace.solver import TraceSolver
 
 # Trace unknowns, by dimension.
 _DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 10_000}

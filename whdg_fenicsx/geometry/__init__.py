@@ -1,0 +1,1 @@
+"""The cells and facets of a mesh, as arrays."""

@@ -1,0 +1,127 @@
+"""The facets of a mesh, and sums over the cells that share them."""
+
+import numpy as np
+from dolfinx import la
+
+from whdg_fenicsx import kernels
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.reference import facets
+from whdg_fenicsx.support.parallel import anywhere
+
+
+def _through(buffer: la.Vector, values: np.ndarray, add: bool) -> np.ndarray:
+    """Values with the ghosts taken from their owners, which may first add up all ranks' values."""
+    buffer.array[:] = values.ravel()
+    if add:
+        buffer.scatter_reverse(la.InsertMode.add)
+    buffer.scatter_forward()
+    return buffer.array.reshape(values.shape).astype(values.dtype)
+
+
+class Skeleton:
+    """Arrays "by facet" cover the rank's own facets and then its ghosts.
+
+    Attributes:
+        cell_facets: Facets [owned cell, local facet].
+        orientation: The symmetry [owned cell, local facet] to the facet's shared orientation.
+        cell_counts: By facet, how many cells share it, on all ranks together.
+        exterior: By facet, whether it lies on the boundary.
+    """
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells, self.comm = cells, cells.comm
+        self.type = facets.facet_type(cells.type)
+        topology, tdim = cells.msh.topology, cells.dim
+        topology.create_entities(tdim - 1)
+        topology.create_connectivity(tdim, tdim - 1)
+        self.index_map = topology.index_map(tdim - 1)
+        self.owned: int = self.index_map.size_local
+        self.count: int = self.owned + self.index_map.num_ghosts
+        self._buffers: dict[int, la.Vector] = {}
+
+        corners = facets.facet_vertices(cells.type)
+        self.per_cell = len(corners)
+        self.cell_facets = self._connected(tdim - 1, self.per_cell)
+        vertex_map = topology.index_map(0)
+        self.global_vertices = np.concatenate(
+            [np.arange(*vertex_map.local_range), vertex_map.ghosts]
+        )
+        self.cell_vertices = self._connected(0, corners.max() + 1)
+        shared_names = self.global_vertices[self.cell_vertices]
+        self.orientation = facets.orientations(self.type, shared_names[:, corners])
+        self.cell_counts = self.sum_over_cells(np.ones((*self.cell_facets.shape, 1)))[:, 0]
+        if anywhere(self.comm, self.cell_counts > 2):
+            raise ValueError("The mesh has a facet shared by more than two cells.")
+        self.exterior = self.cell_counts == 1
+
+    def _connected(self, dim: int, per_cell: int) -> np.ndarray:
+        links = self.cells.msh.topology.connectivity(self.cells.dim, dim).array
+        return links.reshape(-1, per_cell)[: self.cells.count]
+
+    def _exchange(self, values: np.ndarray, add: bool) -> np.ndarray:
+        if self.comm.size == 1:
+            return values
+        size = int(np.prod(values.shape[1:]))
+        if size not in self._buffers:
+            self._buffers[size] = la.vector(self.index_map, size)
+        return _through(self._buffers[size], values, add)
+
+    def share(self, values: np.ndarray) -> np.ndarray:
+        """Values by facet, with the ghosts taken from their owners."""
+        return self._exchange(values, add=False)
+
+    def sum_over_ranks(self, values: np.ndarray) -> np.ndarray:
+        """Values by facet, summed over the ranks that hold each facet. Flags are joined."""
+        return self._exchange(values, add=True)
+
+    def sum_over_cells(self, values: np.ndarray) -> np.ndarray:
+        """Sums [facet, value] of values [owned cell, local facet, value]."""
+        sums = np.zeros((self.count, values.shape[2]))
+        kernels.call(
+            "add_to_facets", self.cell_facets.size, self.cell_facets, sums.shape[1], values, sums
+        )
+        return self.sum_over_ranks(sums)
+
+    def sum_from_cells(self, values: np.ndarray) -> np.ndarray:
+        """Sums [facet, value] over a facet's cells of values [owned cell, value]."""
+        return self.sum_over_cells(np.repeat(values[:, None].astype(float), self.per_cell, axis=1))
+
+    def gather_from_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Sums [owned cell, value] over a cell's vertices of all ranks' values [vertex, value]."""
+        if self.comm.size > 1:
+            buffer = la.vector(self.cells.msh.topology.index_map(0), values.shape[1])
+            values = _through(buffer, values, add=True)
+        return np.take(values, self.cell_vertices.T, axis=0).sum(axis=0)
+
+    def downwind_order(self, drift: np.ndarray) -> np.ndarray:
+        """The owned facets, sorted along a drift [cell, x]."""
+        cells = self.cells
+        reference = np.einsum("cax,cx->ca", cells.inverse, drift)
+        outflow = reference @ facets.area_normals(cells.type).T
+        outflow *= np.abs(outflow) > 1e-12 * (np.abs(reference) @ np.ones((cells.dim, 1)))
+        numbers = np.empty(self.count, dtype=np.int32)
+        kernels.call(
+            "order_downwind",
+            cells.count,
+            self.per_cell,
+            self.cell_facets,
+            outflow,
+            self.count,
+            numbers,
+        )
+        order = np.empty_like(numbers)
+        order[numbers] = np.arange(self.count)
+        return order[order < self.owned]
+
+    def connected_to(self, flags: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
+        """By facet, whether a path of cells, all or those given, leads to a flagged facet."""
+        links = self.cell_facets if through is None else self.cell_facets[through]
+        labels = np.empty(self.count, dtype=np.int32)
+        kernels.call("label_components", len(links), self.per_cell, links, self.count, labels)
+        while True:
+            reached = np.zeros(self.count, dtype=bool)
+            reached[labels[flags]] = True
+            spread = self.sum_over_ranks(reached[labels])
+            if not anywhere(self.comm, spread != reached[labels]):
+                return spread
+            flags = spread

@@ -1,0 +1,1 @@
+"""The discretisation: spaces, the weight and its limit, τ, and the forms."""

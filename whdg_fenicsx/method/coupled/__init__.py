@@ -1,0 +1,1 @@
+"""The discretisation of coupled species, whose weight depends on the unknown potential."""

@@ -1,0 +1,90 @@
+"""The cells' vertices and edges, on which the monotone scheme of lowest order lives."""
+
+import functools
+
+import basix
+import numpy as np
+from basix import CellType
+
+from whdg_fenicsx.geometry.cells import Selection
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.reference import facets, polynomials
+
+# Keeps every edge open, so that a vertex is a trap only if it is lower than all its neighbours.
+_LEAST_CONDUCTANCE = 1e-3
+
+
+@functools.cache
+def corner_table(cell: CellType, degree: int) -> np.ndarray:
+    """The polynomials of a degree at the vertices [polynomial, vertex]."""
+    corners = np.zeros((1, 0)) if cell == CellType.point else basix.geometry(cell)
+    return polynomials.tabulate(cell, degree, corners)
+
+
+@functools.cache
+def hat_coefficients(cell: CellType) -> np.ndarray:
+    """The hat functions λ [vertex, polynomial of degree 1]."""
+    return np.linalg.inv(corner_table(cell, 1))
+
+
+def hats(cell: CellType, points: np.ndarray) -> np.ndarray:
+    """The hat functions λ [vertex, point], with exact zeros."""
+    return polynomials.without_noise(hat_coefficients(cell) @ polynomials.tabulate(cell, 1, points))
+
+
+class Vertices:
+    """A facet's own copy of one of its vertices is called a node.
+
+    A carrier's trace is held in the basis of the facet's hat functions, followed by its
+    polynomials of degree 2 and more. Where those vanish, the coefficients are the values at the
+    nodes, and a small one is not lost in the round-off of a large one.
+
+    Attributes:
+        usable: Whether the traces have a value for each node, as they do from degree 1 on.
+        nodes: How many of a trace's basis functions are hats.
+        trace_basis: That basis [function, mode].
+        unit_trace: The coefficients of the constant 1.
+        of_nodes: The cell's vertex [cell, local facet, node].
+    """
+
+    def __init__(self, skeleton: Skeleton, degree: int) -> None:
+        self._cells, facet = skeleton.cells, skeleton.type
+        size, corners = polynomials.count(facet, degree), facets.facet_vertices(self._cells.type)
+        self.usable = size >= corners.shape[1]
+        self.nodes = corners.shape[1] if self.usable else 1
+        self.trace_basis = np.eye(size)
+        if self.usable:
+            self.trace_basis[: self.nodes, : self.nodes] = hat_coefficients(facet)
+        self.unit_trace = 1.0 * (np.arange(size) < self.nodes)
+        orders = np.array(facets.symmetries(facet) if self._cells.dim > 1 else [(0,)])
+        self.of_nodes = corners[np.arange(len(corners))[:, None], orders[skeleton.orientation]]
+
+    def averages(self, batch: Selection) -> np.ndarray:
+        """The matrix [cell, vertex, local facet, node] from the nodes to their vertex's mean."""
+        vertices = np.arange(len(basix.geometry(self._cells.type)))[:, None, None]
+        return (self.of_nodes[batch, None] == vertices) / self._cells.dim
+
+    @functools.cached_property
+    def conductances(self) -> np.ndarray:
+        """Weights ω [cell, vertex, vertex] with Σ ω (u_i - u_j)² ≈ ∫ |∇u|² over the edges.
+
+        They are those of linear elements, integrated at the vertices. An obtuse angle makes one
+        negative. That one is dropped, and the rest are scaled so that the cell conducts no better
+        than it should in any direction: a false resistance shows in the error estimate, where a
+        short circuit would not.
+        """
+        cells, cell = self._cells, self._cells.type
+        slopes = hat_coefficients(cell) @ polynomials.derivatives(cell, 1) @ corner_table(cell, 1)
+        count = slopes.shape[1]
+        metric = cells.inverse @ cells.inverse.transpose(0, 2, 1)
+        weights = -np.tensordot(metric, np.einsum("aiq,bjq->abij", slopes, slopes) / count, 2)
+        edges = np.zeros((count, count))
+        first, second = np.transpose(basix.topology(cell)[1])
+        edges[first, second] = edges[second, first] = 1
+        least = _LEAST_CONDUCTANCE * np.linalg.eigvalsh(metric)[:, :1, None] / count
+        weights = edges * np.maximum(weights, least * (cells.dim > 1))
+        steps = basix.geometry(cell)[:, None] - basix.geometry(cell)
+        tensor = np.tensordot(weights, steps[..., None] * steps[:, :, None] / 2, 2)
+        jacobian = cells.jacobian
+        best = np.linalg.eigvalsh(jacobian @ tensor @ jacobian.transpose(0, 2, 1))[:, -1]
+        return weights * (cells.volume / best)[:, None, None]

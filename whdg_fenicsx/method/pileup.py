@@ -1,0 +1,153 @@
+"""Widen the layers in which the density piles up, until the mesh resolves them.
+
+Where the drift runs into a wall, or into a drift from the other side, mass gathers in a layer of
+width α / |β·n|. Polynomials that try to hold a much thinner layer than their cell grow without
+bound. So the cells around such a place get more diffusion across it. The layer is then about a
+cell thick, and holds the same mass. Along it, the diffusion is raised only if the drift along it
+is not resolved either, so a sediment still slides and spreads at its true rates.
+"""
+
+import basix
+import numpy as np
+
+from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.support.parallel import anywhere
+
+# A layer is widened once the Péclet number across a cell exceeds this.
+RESOLVED_PECLET = 8.0
+# From there α grows this many times as fast as the drift, so the layer's own number falls to 8/3.
+_STEEPNESS = 3.0
+# A drift that goes on beyond a facet at less than 1 / this of its speed is being stopped.
+_SLOWING = 4.0
+
+
+def _added_diffusion(peclet: np.ndarray) -> np.ndarray:
+    """The multiple of α that is added to a layer with this Péclet number across a cell."""
+    return _STEEPNESS * np.maximum(peclet / RESOLVED_PECLET - 1, 0)
+
+
+def _stopped_at_facets(
+    spaces: Spaces, transport: Transport, transfer: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The speed [cell, local facet] that runs into a facet and no further, and its normal."""
+    cells, skeleton, drift = spaces.cells, spaces.skeleton, transport.drift
+    reference = facets.area_normals(cells.type)
+    normals = reference @ cells.inverse
+    thinness = np.sqrt(np.einsum("cfx,cfx->cf", normals, normals))
+    means = facets.restrictions(cells.type, drift.degree + cells.degree, 0)[:, :, 0]
+    pulled = drift.pulled_back(drift.degree + (not cells.all_affine) * cells.degree).values
+    through = np.tensordot(pulled, reference.T[:, None] * means.T[: pulled.shape[2]], 2)
+    speed = through / (cells.determinant[:, None] * thinness)
+    onward = speed - skeleton.sum_over_cells(speed[..., None])[skeleton.cell_facets, 0]
+    stopped = speed - _SLOWING * np.maximum(onward, 0)
+    # A wall holds mass back on the scale of a cell only if it passes less than diffusion would.
+    passed = transfer[skeleton.cell_facets] / (cells.volume[:, None] * thinness)
+    diffusion = transport.alpha.mean * thinness * (spaces.degree + 1) * (spaces.degree + 2)
+    stopped = np.maximum(stopped - passed, 0) * (diffusion / (diffusion + passed)) ** 2
+    return stopped, normals / thinness[..., None]
+
+
+def _squared_widths(cells: Cells, own: np.ndarray) -> np.ndarray:
+    """Matrices H [cell, x, x] such that a cell is about √(n·H n) wide along a direction n."""
+    corners = basix.geometry(cells.type)
+    spans = cells.jacobian[own] @ (corners - corners.mean(axis=0)).T
+    return 4 / len(corners) * spans @ spans.transpose(0, 2, 1)
+
+
+def _stopped_inside(
+    spaces: Spaces, transport: Transport, slow: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Cells with a sink or a kink, by how much the drift into it exceeds `slow`, and its axes."""
+    cells, drift = spaces.cells, transport.drift
+    divergence, (points, _) = drift.divergence(), polynomials.projection(cells.type, drift.degree)
+    compression = -divergence.at(points)[:, 0].min(axis=1) * cells.sizes()
+    # For a smooth drift the highest modes are of order k + 1, and so cost no order.
+    rough = drift.values[:, :, polynomials.count(cells.type, spaces.degree) :]
+    kink = np.minimum(2 * np.sqrt(np.einsum("cxp,cxp->c", rough, rough)), compression)
+    passing = np.sqrt(np.einsum("cx,cx->c", drift.mean, drift.mean))
+    own = np.flatnonzero(np.maximum(kink, 2 * compression - passing) > slow)
+
+    gradient = drift.mean_gradient(own)
+    strains, axes = np.linalg.eigh(gradient + gradient.transpose(0, 2, 1))
+    strains = np.abs(strains) + np.finfo(float).tiny
+    strains /= strains.max(axis=1, keepdims=True)
+    directions = axes * strains[:, None] @ axes.transpose(0, 2, 1)
+    squares = np.einsum("cxy,cxy->c", directions, _squared_widths(cells, own)) / strains.sum(axis=1)
+    sink = -divergence.mean[own, 0] * np.sqrt(squares) - passing[own]
+    return own, np.maximum(np.maximum(sink, kink[own]) - slow[own], 0), directions
+
+
+def _stopped_nearby(spaces: Spaces, transport: Transport, transfer: np.ndarray) -> np.ndarray:
+    """Over all that touches a cell's vertices, sums [cell, :] of v², v³ and v n ⊗ n."""
+    cells, skeleton = spaces.cells, spaces.skeleton
+    stopped, normals = _stopped_at_facets(spaces, transport, transfer)
+    # Leaving out what diffusion outruns anyway keeps the sums short.
+    slow = transport.alpha.mean[:, 0] / cells.sizes() / 10
+    stopped -= slow[:, None]
+    converging, inside, compressed = _stopped_inside(spaces, transport, slow)
+    cell, facet = np.nonzero(stopped > 0)
+    across = normals[cell, facet]
+    corners = skeleton.cell_vertices[cell[:, None], facets.facet_vertices(cells.type)[facet]]
+    sums = np.zeros((len(skeleton.global_vertices), 2 + cells.dim**2))
+    for vertices, speed, directions in [
+        (corners, stopped[cell, facet], across[:, :, None] * across[:, None]),
+        (skeleton.cell_vertices[converging], inside, compressed),
+    ]:
+        tensors = (speed[:, None, None] * directions).reshape(len(speed), cells.dim**2)
+        np.add.at(sums, vertices, np.column_stack([speed**2, speed**3, tensors])[:, None])
+    return skeleton.gather_from_vertices(sums)
+
+
+def find_widening(
+    spaces: Spaces, transport: Transport, transfer: np.ndarray, eligible: np.ndarray
+) -> np.ndarray | None:
+    """The matrices [cell, x, x] that multiply α, or None if all are the identity.
+
+    Args:
+        spaces: The spaces.
+        transport: The coefficients.
+        transfer: By facet, the outflow of a unit trace, which is infinite where that is fixed.
+        eligible: The cells that may be widened.
+    """
+    cells = spaces.cells
+    sums = _stopped_nearby(spaces, transport, transfer)
+    near = np.flatnonzero(eligible & (sums[:, 0] > 0))
+    if not anywhere(cells.comm, len(near)):
+        return None
+    identity, squared_widths = np.eye(cells.dim), _squared_widths(cells, near)
+    alpha, drift = transport.alpha.mean[near], transport.drift.at(basix.geometry(cells.type), near)
+
+    def excess(velocities: np.ndarray) -> np.ndarray:
+        squares = np.einsum("cxv,cxy,cyv->cv", velocities, squared_widths, velocities)
+        return _added_diffusion(np.sqrt(squares.max(axis=1, keepdims=True)) / alpha)
+
+    across = sums[near, 2:].reshape(-1, cells.dim, cells.dim)
+    across /= np.linalg.eigvalsh(across)[:, -1:, None]
+    squares, axes = np.linalg.eigh(across @ squared_widths @ across)
+    peclets = np.sqrt(np.maximum(squares, 0)) * sums[near, 1:2] / sums[near, :1] / alpha
+    added = np.minimum(_added_diffusion(peclets), excess(drift))
+    along = identity - across
+    sliding = np.minimum(added[:, -1:], excess(along @ drift))
+    if not anywhere(cells.comm, added):
+        return None
+    widening = np.tile(identity, (cells.count, 1, 1))
+    widening[near] += axes * added[:, None] @ axes.transpose(0, 2, 1) + sliding[..., None] * along
+    return widening
+
+
+def gain_in_capacity(transport: Transport, wall: FacetQuadrature, speed: np.ndarray) -> np.ndarray:
+    """How many times more a widened layer holds for the same trace, at β·n [facet, point]."""
+    cells, own, normals = transport.alpha.cells, wall.cells, wall.normals
+    assert transport.widening is not None
+    slope = np.maximum(speed, 0) / transport.alpha.mean[own]
+    wider = np.einsum("fxq,fxy,fyq->fq", normals, transport.widening[own], normals)
+    # Without a thin layer at this wall, the widening is another wall's.
+    wider = np.minimum(wider, 1 + _added_diffusion(slope * cells.sizes()[own, None]))
+    height = cells.volume[own, None] / wall.measure.sum(axis=1, keepdims=True)
+    height *= cells.dim if polynomials.is_simplex(cells.type) else 1
+    # Beyond the wall's cells, the layer has its true width.
+    return 1 + (1 - wider) * np.expm1(-slope * height / wider)

@@ -1,0 +1,26 @@
+"""The default τ, from the problem's own scales, so that a change of units changes nothing."""
+
+import numpy as np
+
+from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.support.parallel import total
+
+
+def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
+    """A multiple of α / L, plus the drift that carries across the whole domain.
+
+    A source needs τ of the order of |β|, which upwinding supplies for its share of the drift.
+    But τ is also a spurious flux in equilibrium, which ruins problems with strong local fields
+    between quiet regions. The harmonic mean of the speed is |β| in the first kind of problem and
+    about α / L in the second. The factors are where the errors of smooth solutions were least.
+
+    Args:
+        transport: The coefficients.
+        not_upwinded: The share [cell] of the drift that upwinding leaves to τ.
+    """
+    cells, drift = transport.alpha.cells, transport.drift.mean
+    diffusion = transport.alpha.mean[:, 0] / cells.extent
+    speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
+    slowness = total(cells.comm, cells.volume / (diffusion + speed))
+    transit = not_upwinded * np.minimum(speed, total(cells.comm, cells.volume) / slowness)
+    return (1 if cells.dim == 1 else 6) * diffusion + transit / 4

@@ -1,0 +1,1 @@
+"""The public problems and their results."""

@@ -1,0 +1,117 @@
+"""The stationary drift-diffusion problem."""
+
+import copy
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal, Self
+
+from dolfinx import mesh
+
+from whdg_fenicsx.data.coefficients import Coefficient, check_choice, positive_number, whole_number
+from whdg_fenicsx.data.conditions import Condition
+from whdg_fenicsx.problems.solution import Solution
+from whdg_fenicsx.solvers.linear.discretisation import Discretisation
+from whdg_fenicsx.solvers.linear.operator import Settings
+from whdg_fenicsx.support.timing import stage
+from whdg_fenicsx.trace.options import SolverOptions
+
+type Method = Literal["whdg", "conservative", "hdg"]
+
+
+class DriftDiffusionProblem:
+    """j = β u - α ∇u and div j + reaction u = source, by a hybridizable DG method.
+
+    A coefficient is a number or tuple, a ``Constant``, a ``Function``, a UFL expression, or a
+    callable of ``x`` as for ``Function.interpolate``. Each `solve` reads its current values.
+
+    Args:
+        msh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
+        degree: The polynomial degree k ≥ 0.
+        alpha: The diffusivity α > 0.
+        beta: The drift velocity β. Zero if neither it nor `potential` is given.
+        potential: A continuous ψ, for β = -∇ψ.
+        source: The source.
+        reaction: The rate of loss.
+        bcs: Boundary conditions. The rest of the boundary has zero total flux.
+        method: ``"whdg"``, the paper's; ``"conservative"``, its form that conserves mass;
+            or ``"hdg"``, standard upwind HDG.
+        tau: The stabilisation τ > 0, a velocity, as a number or by cell. By default it follows
+            from the problem's scales. The conservative form needs none and ignores it.
+        max_peclet: The cell Péclet number beyond which the weight is limited and the rest of
+            the drift is upwinded. None is a safe limit; ``math.inf`` is the paper's full weight,
+            with no widening of layers at closed walls.
+        petsc_options: Options for the trace solver.
+        petsc_options_prefix: Their prefix in PETSc's database.
+        upwind: With False, τ alone stabilises the drift outside the weight, as in the HDG scheme
+            that the paper compares with. That oscillates where the drift dominates.
+        assembly: ``"auto"`` uses the tuned kernels on affine cells; ``"ufl"`` uses the UFL
+            forms on all cells.
+        quadrature_degree: Replace the automatic quadrature by plain rules of this degree.
+
+    Raises:
+        ValueError: If an argument has no meaning. Data that may change are checked in `solve`.
+    """
+
+    def __init__(
+        self,
+        msh: mesh.Mesh,
+        degree: int = 1,
+        *,
+        alpha: Coefficient = 1.0,
+        beta: Coefficient | None = None,
+        potential: Coefficient | None = None,
+        source: Coefficient = 0.0,
+        reaction: Coefficient = 0.0,
+        bcs: Sequence[Condition] = (),
+        method: Method = "whdg",
+        tau: Coefficient | None = None,
+        max_peclet: float | None = None,
+        petsc_options: Mapping[str, Any] | None = None,
+        petsc_options_prefix: str = "whdg_",
+        upwind: bool = True,
+        assembly: Literal["auto", "ufl"] = "auto",
+        quadrature_degree: int | None = None,
+    ) -> None:
+        self._degree = whole_number("degree", degree, 0)
+        check_choice("method", method, ("whdg", "conservative", "hdg"))
+        check_choice("assembly", assembly, ("auto", "ufl"))
+        if max_peclet is not None:
+            max_peclet = positive_number("max_peclet", max_peclet, infinite=True)
+        if quadrature_degree is not None:
+            quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 2 * degree + 2)
+        solver = SolverOptions.checked(petsc_options, petsc_options_prefix)
+        settings = Settings(
+            method, max_peclet, bool(upwind), assembly == "auto", quadrature_degree, solver
+        )
+        coefficients = {"alpha": alpha, "beta": beta, "potential": potential, "tau": tau}
+        coefficients |= {"reaction": reaction, "source": source}
+        self._discretisation = Discretisation(msh, self._degree, coefficients, bcs, settings)
+        self._data: dict[str, Any] = coefficients | {"bcs": list(bcs)}
+
+    def _variant(
+        self, msh: mesh.Mesh | None = None, degree: int | None = None, **data: Any
+    ) -> Self:
+        """The same problem and settings with some arguments changed."""
+        variant, current = copy.copy(self), self._discretisation
+        variant._degree, variant._data = (
+            self._degree if degree is None else degree,
+            self._data | data,
+        )
+        coefficients = dict(variant._data)
+        bcs = coefficients.pop("bcs")
+        variant._discretisation = Discretisation(
+            msh or current.cells.msh, variant._degree, coefficients, bcs, current.settings
+        )
+        return variant
+
+    def solve(self) -> Solution:
+        """Solve with the coefficients as they are now. Call it on every rank.
+
+        Raises:
+            ValueError: If the data are invalid or leave the solution undetermined.
+            SolverError: If the solve fails.
+        """
+        if self._discretisation.cells.have_moved():
+            self._discretisation = self._variant()._discretisation
+        state = self._discretisation.solve(*self._discretisation.sample())
+        with stage(self._discretisation.cells.comm, "functions"):
+            return Solution(state)

@@ -1,0 +1,1 @@
+"""The algorithms above a trace solve. None of them knows any physics."""

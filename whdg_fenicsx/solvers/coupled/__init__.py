@@ -1,0 +1,1 @@
+"""Newton's method, continuation, floating regions and error estimates for coupled species."""

@@ -1,0 +1,1 @@
+"""Solves of one linear equation, and the checks on them."""

@@ -1,0 +1,188 @@
+"""The condensed operator of one set of coefficients, ready for any source and boundary data."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.local.inputs import LocalProblem
+from whdg_fenicsx.local.responses import LocalSolvers, assemble_loads, choose_assemblers
+from whdg_fenicsx.method.limiter import choose_limits
+from whdg_fenicsx.method.pileup import RESOLVED_PECLET, find_widening
+from whdg_fenicsx.method.rest import find_rest, trust_in_profile
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.method.stabilisation import default_tau
+from whdg_fenicsx.method.weight import cell_peclet, full_weight, share_of
+from whdg_fenicsx.problems.solution import State
+from whdg_fenicsx.reference.exponential import resolving_degree
+from whdg_fenicsx.support.parallel import anywhere, largest, total
+from whdg_fenicsx.support.timing import stage
+from whdg_fenicsx.trace.boundary import Boundary
+from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.system import TraceSystem
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The user's choices of method, and what the package adds to them.
+
+    Attributes:
+        in_time: Whether the solves are the stages of time steps.
+        widens: Whether layers in which the density can pile up are widened.
+    """
+
+    method: str
+    max_peclet: float | None
+    upwind: bool
+    tuned: bool
+    quadrature_degree: int | None
+    solver: SolverOptions
+    in_time: bool = False
+    widens: bool = True
+
+
+def _plain_degree(spaces: Spaces, peclet: np.ndarray, fitted: bool) -> int:
+    """The degree of a plain rule that resolves the weight times the polynomials."""
+    cells = spaces.cells
+    if fitted and cells.dim == 1:
+        return 2 * spaces.flux_degree
+    # Rounded up, so that the default limit always needs the same compiled kernels.
+    most = largest(cells.comm, peclet * (1 - 1e-9), initial=4.0)
+    bound = min(2 ** np.ceil(np.log2(most)), 4096 if cells.dim == 1 else 256)
+    if cells.dim == 1:
+        # A curved potential can be several times steeper than its range suggests.
+        return 2 * spaces.flux_degree + resolving_degree(4 * bound, 1e-16)
+    # With fitted rules, this one serves the Dirichlet data alone.
+    return 2 * spaces.flux_degree + resolving_degree(bound, 1e-16 if fitted else 1e-5)
+
+
+def create_local_problem(
+    spaces: Spaces,
+    transport: Transport,
+    boundary: Boundary,
+    settings: Settings,
+    cautious: np.ndarray | None,
+) -> tuple[LocalProblem, Transport]:
+    """Choose each cell's weight and its quadrature. Also give the coefficients, widened."""
+    full, count = full_weight(transport), spaces.cells.count
+    fitted = settings.tuned and settings.quadrature_degree is None
+    if settings.method == "hdg":
+        limit, share = np.zeros((2, count))
+    else:
+        fitted &= full.linear
+        limit, share = choose_limits(spaces, transport, full, settings.max_peclet, fitted, cautious)
+    # In 1D the rest profile is the layer itself, and so is a full weight.
+    unresolved = cell_peclet(transport, full) > np.maximum(limit, RESOLVED_PECLET / 2)
+    if spaces.cells.dim == 1 and spaces.conservative:
+        unresolved &= trust_in_profile(transport) == 0
+    if settings.widens and anywhere(spaces.cells.comm, unresolved):
+        transfer = np.where(boundary.fixed, np.inf, boundary.leaks(boundary.exchange(transport)))
+        widening = find_widening(spaces, transport, transfer, unresolved)
+        transport = replace(transport, widening=widening)
+        # The weight would only make the paper's scheme lose the mass that gathers there.
+        share = share * np.maximum(1 - transport.added_diffusion, 0)
+    weight = share_of(full, transport, share)
+    fitted &= spaces.cells.all_affine
+    if spaces.conservative:
+        tau = np.zeros(count)
+    elif transport.tau:
+        tau = transport.tau.mean[:, 0]
+    else:
+        # Under an interval's sharp weight, τ would only add a false flux at its downstream end.
+        fading = (2 / np.maximum(weight.peclet * (spaces.cells.dim == 1), 2)) ** 2
+        tau = default_tau(transport, (share if settings.upwind else 1) * fading)
+    degree = settings.quadrature_degree or _plain_degree(spaces, weight.peclet, fitted)
+    problem = LocalProblem(
+        spaces,
+        transport.alpha,
+        transport.narrowing,
+        weight,
+        full,
+        transport.reaction,
+        tau=tau,
+        upwind=np.full(count, float(settings.upwind)),
+        rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
+        tuned=settings.tuned,
+        fitted=fitted,
+        quadrature_degree=degree,
+    )
+    return problem, transport
+
+
+class Operator:
+    """Local solvers and a factorised or preconditioned trace system."""
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        transport: Transport,
+        source: CellField,
+        boundary: Boundary,
+        settings: Settings,
+        cautious: np.ndarray | None = None,
+    ) -> None:
+        self.spaces, self._boundary = spaces, boundary
+        # Conservative steps measure their own round-off, in `balance.py`. So does a solve without
+        # widening, by its jumps.
+        self._checked = settings.widens and not (settings.in_time and spaces.conservative)
+        with stage(spaces.cells.comm, "local solvers"):
+            self._problem, self.transport = create_local_problem(
+                spaces, transport, boundary, settings, cautious
+            )
+            self._assemblers, self._source = choose_assemblers(self._problem), source
+            loads = assemble_loads(spaces, self._assemblers, source)
+            self._local = LocalSolvers(self._problem, self._assemblers, loads)
+        schur, losses = self._local.outflow_of_traces, self._local.losses
+        self.system = TraceSystem(spaces, schur, self.transport, boundary, settings.solver, losses)
+
+    def serves(self, transport: Transport) -> bool:
+        """Whether these coefficients and the boundary's, as they are now, give the same matrix."""
+        if not self.transport.equals(transport):
+            return False
+        _, blocks = self._boundary.exchange(self.transport)
+        return not anywhere(self.spaces.cells.comm, blocks != self.system.exchange[1])
+
+    def _solve(self, source: CellField, traces: np.ndarray, given: np.ndarray) -> State:
+        cells, fed = self.spaces.cells, np.hstack([traces, given]).any(axis=1)
+        with stage(cells.comm, "right side"):
+            if source is not self._source:
+                self._local.set_loads(assemble_loads(self.spaces, self._assemblers, source))
+                self._source = source
+            outflows = self._local.outflows(traces)
+        traces = self.system.solve(traces, outflows, given, self._checked)
+        with stage(cells.comm, "recovery"):
+            flux, density, outflows = self._local.recover(traces)
+        field = CellField(cells, self.spaces.degree, density[:, None])
+        unknowns = flux, field, traces, outflows
+        known = self.system.known_outflows(traces, given)
+        return State(self._problem, self.transport, source, *unknowns, known, fed)
+
+    def solve(self, source: CellField) -> State:
+        """Solve with this source and the boundary data as they are now."""
+        local = self._problem
+        data = self._boundary.data(
+            self.transport, local.weight, local.quadrature_degree, local.rest
+        )
+        return self._solve(source, *data)
+
+    def respond(self, source: CellField) -> State:
+        """Solve with this source and no boundary data."""
+        return self._solve(
+            source, *np.zeros((2, self.spaces.skeleton.count, self.spaces.trace_size))
+        )
+
+    def effect_of_lost_mass(self, state: State) -> float:
+        """Roughly how much the mass that the paper's scheme loses changes the solution."""
+        if self.spaces.conservative:
+            return 0.0
+        skeleton, comm = self.spaces.skeleton, self.spaces.cells.comm
+        production, outflows = state.production(), state.outflows[:, :, 0]
+        lost = production - np.einsum("cf->c", outflows)
+        throughput = total(comm, np.abs(production))
+        throughput += total(comm, np.abs(outflows[skeleton.exterior[skeleton.cell_facets]]))
+        if total(comm, np.abs(lost)) <= throughput / 100:
+            return 0.0
+        shares = skeleton.sum_from_cells(lost[:, None] / skeleton.per_cell)
+        change = self.system.solver.response(shares)
+        return change / largest(comm, np.abs(state.density.mean), initial=1e-300)

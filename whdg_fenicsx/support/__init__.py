@@ -1,0 +1,1 @@
+"""What every stage needs: errors, collective calls, logs, files and the check of DOLFINx."""
