@@ -7,8 +7,8 @@ from meshes import CELLS, DIMENSION, bend, shear, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import norms, postprocess
-from whdg_fenicsx.postprocess import least_squares
 from whdg_fenicsx.postprocess.flux import raviart_thomas_flux
+from whdg_fenicsx.solvers.linear import fit
 
 
 def processed_errors(solution, exact):
@@ -70,8 +70,8 @@ def test_normal_jumps_vanish(cell, move):
 @pytest.mark.parametrize("method", ["whdg", "conservative"])
 def test_both_least_squares_paths_agree(method):
     state = smooth(2).problem(shuffled_mesh("triangle", 3), 2, method=method).solve()._state
-    fast = least_squares._fit_on_affine_cells(state)
-    assert np.allclose(fast, least_squares._fit_with_forms(state), rtol=0, atol=1e-12)
+    fast = fit._fit_on_affine_cells(state)
+    assert np.allclose(fast, fit._fit_with_forms(state), rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from whdg_fenicsx import kernels
@@ -15,22 +14,12 @@ from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import full_weight
+from whdg_fenicsx.reference.exponential import bernoulli
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.system import TraceSystem
 
 __all__ = ["bernoulli", "solve"]
-
-
-def bernoulli(x: npt.ArrayLike) -> np.ndarray:
-    """B(x) = x / (exp(x) - 1), to a few units of round-off in relative terms for every x."""
-    x = np.minimum(np.asarray(x, dtype=float), 1e3)
-    size = np.abs(x)
-    with np.errstate(under="ignore"):
-        of_negative = np.divide(size, -np.expm1(-size), out=np.ones_like(size), where=size != 0)
-        # Two halves, since exp(-x) underflows before B(x) does.
-        decay = np.exp(-np.maximum(x, 0) / 2)
-        return of_negative * decay * decay
 
 
 def _outflow_matrices(transport: Transport) -> np.ndarray:

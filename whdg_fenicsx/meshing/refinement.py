@@ -16,9 +16,9 @@ from ufl.corealg.map_dag import map_expr_dag
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.conditions import Condition, Where, is_tag_pair, select_facets
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.functions import field_to_function
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.method.spaces import field_to_function
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import largest, total
 

@@ -9,8 +9,9 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import adjugate, times
-from whdg_fenicsx.problems.solution import Solution, State, state_of
+from whdg_fenicsx.problems.solution import Solution, state_of
 from whdg_fenicsx.reference import elements, polynomials
+from whdg_fenicsx.solvers.linear.unknowns import State
 
 
 def _reference_flux(state: State) -> CellField:

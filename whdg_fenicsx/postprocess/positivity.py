@@ -4,8 +4,8 @@ import numpy as np
 from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import Sampler
+from whdg_fenicsx.data.functions import field_to_function
 from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.method.spaces import field_to_function
 from whdg_fenicsx.problems.solution import Solution, function_of
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.bounds import lower_bounds

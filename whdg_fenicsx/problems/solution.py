@@ -1,70 +1,10 @@
 """The result of a solve."""
 
-from dataclasses import dataclass, replace
-from typing import Self
-
-import numpy as np
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
-from whdg_fenicsx.data.equation import Transport
-from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.inputs import LocalProblem
-from whdg_fenicsx.reference import facets
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.parallel import total
-
-
-@dataclass(frozen=True, eq=False)
-class State:
-    """A solution in the solver's own bases, with the data that it was computed from.
-
-    Attributes:
-        flux: Coefficients [cell, Q] of the flux unknown; see `total_flux`.
-        traces: Coefficients [facet, mode].
-        outflows: Moments [cell, local facet, mode] of the numerical flux.
-        prescribed: By facet, the sum of its cells' outflows, or NaN where only they tell it.
-        fed: By facet, whether it has boundary data other than zero.
-    """
-
-    local: LocalProblem
-    transport: Transport
-    source: CellField
-    flux: np.ndarray
-    density: CellField
-    traces: np.ndarray
-    outflows: np.ndarray
-    prescribed: np.ndarray
-    fed: np.ndarray
-
-    def corrected(self, correction: Self) -> Self:
-        """Plus the response to a further source, which only mends round-off."""
-        names = "flux", "density", "traces", "outflows", "prescribed"
-        return replace(self, **{n: getattr(self, n) + getattr(correction, n) for n in names})
-
-    def matched_outflows(self) -> np.ndarray:
-        """Outflows [cell, local facet] that add up to `prescribed` without the solver's error."""
-        skeleton, outflows = self.local.spaces.skeleton, self.outflows[:, :, 0]
-        excess = skeleton.sum_over_cells(outflows[..., None])[:, 0] - self.prescribed
-        return outflows - (np.nan_to_num(excess) / skeleton.cell_counts)[skeleton.cell_facets]
-
-    def total_flux(self) -> np.ndarray:
-        """Coefficients [cell, Q] of the flux with the drift that the weight does not carry."""
-        if not self.local.outer_drift.values.any():
-            return self.flux
-        return self.flux + self.local.carried(self.density)
-
-    def jumps(self) -> np.ndarray:
-        """The root mean square [cell, local facet] of Û - U."""
-        spaces = self.local.spaces
-        restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
-        jumps = spaces.as_cells_see(self.traces[spaces.skeleton.cell_facets])
-        jumps -= np.tensordot(self.density.values[:, 0], restrictions, axes=(1, 1))
-        return np.hypot.reduce(jumps, axis=2, initial=0)
-
-    def production(self) -> np.ndarray:
-        """The integral [cell] of source - reaction U."""
-        lost = self.density.physical_mean(self.transport.reaction)
-        return (self.source.physical_mean() - lost) * self.density.cells.volume
 
 
 class Solution:

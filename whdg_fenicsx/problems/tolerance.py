@@ -10,9 +10,10 @@ from dolfinx import fem, mesh
 from whdg_fenicsx.data.coefficients import positive_number, whole_number
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.meshing.refinement import Refinement, is_refinable, mark_bulk
-from whdg_fenicsx.postprocess.least_squares import fitted_density
-from whdg_fenicsx.problems.solution import Solution, State, state_of
+from whdg_fenicsx.problems.solution import Solution, state_of
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem
+from whdg_fenicsx.solvers.linear.fit import fitted_density
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import largest, total
 from whdg_fenicsx.support.timing import logger

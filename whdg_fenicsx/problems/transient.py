@@ -17,12 +17,13 @@ from whdg_fenicsx.data.coefficients import (
     whole_number,
 )
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.problems.solution import Solution, State
+from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.budget import Budget
 from whdg_fenicsx.solvers.linear.escape import EscapeWatch
 from whdg_fenicsx.solvers.linear.operator import Operator
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.progress import progress_bar
 
 _GAMMA = 1 - math.sqrt(0.5)

@@ -6,6 +6,7 @@ from typing import Any
 
 import basix
 import numpy as np
+import numpy.typing as npt
 from basix import CellType
 from numpy.polynomial import chebyshev, laguerre
 
@@ -126,3 +127,14 @@ def resolving_degree(peclet: float, tolerance: float) -> int:
     while (size := size * peclet / (2 * degree + 1 + np.hypot(2 * degree + 1, peclet))) > tolerance:
         degree += 1
     return degree
+
+
+def bernoulli(x: npt.ArrayLike) -> np.ndarray:
+    """B(x) = x / (exp(x) - 1), to a few units of round-off in relative terms for every x."""
+    x = np.minimum(np.asarray(x, dtype=float), 1e3)
+    size = np.abs(x)
+    with np.errstate(under="ignore"):
+        of_negative = np.divide(size, -np.expm1(-size), out=np.ones_like(size), where=size != 0)
+        # Two halves, since exp(-x) underflows before B(x) does.
+        decay = np.exp(-np.maximum(x, 0) / 2)
+        return of_negative * decay * decay

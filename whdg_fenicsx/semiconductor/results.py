@@ -13,11 +13,11 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.functions import filled_function
 from whdg_fenicsx.method.coupled.model import SIGNS
 from whdg_fenicsx.method.coupled.regimes import Regime
 from whdg_fenicsx.method.coupled.state import DeviceState
 from whdg_fenicsx.method.coupled.vertices import hats
-from whdg_fenicsx.method.spaces import filled_function
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.problems.solution import State
 from whdg_fenicsx.solvers.linear.operator import Operator
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
 

@@ -7,7 +7,7 @@ this is unstable, whatever the cause.
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.problems.solution import State
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import total
 

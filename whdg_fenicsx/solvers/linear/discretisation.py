@@ -15,9 +15,9 @@ from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.limiter import safe_peclet
 from whdg_fenicsx.method.spaces import Spaces
-from whdg_fenicsx.problems.solution import State
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level
 from whdg_fenicsx.solvers.linear.operator import Operator, Settings
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.support.timing import stage

@@ -8,9 +8,9 @@ import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.method.weight import cell_peclet
-from whdg_fenicsx.problems.solution import State
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.operator import Operator
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 

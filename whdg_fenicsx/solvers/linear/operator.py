@@ -14,8 +14,8 @@ from whdg_fenicsx.method.rest import find_rest, trust_in_profile
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.stabilisation import default_tau
 from whdg_fenicsx.method.weight import cell_peclet, full_weight, share_of
-from whdg_fenicsx.problems.solution import State
 from whdg_fenicsx.reference.exponential import resolving_degree
+from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.boundary import Boundary
