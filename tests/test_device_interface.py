@@ -126,7 +126,10 @@ def other_half(x):
         (lambda: replace(sc.SILICON, valence_band_edge=2.0), "above"),
         (lambda: sc.SRH(1e-7, 0), "hole_lifetime must be positive"),
         (lambda: sc.Auger(-1, 0), "must not be negative"),
-        (lambda: bar(material=material(rates=[lambda n, p, n_i: ufl.erf(n)])), "cannot apply Erf"),
+        (
+            lambda: bar(material=material(rates=[lambda n, p, n_i: n.dx(0)])),
+            "derivative of electrons",
+        ),
     ],
 )
 def test_mistakes_are_named(mistake, words):

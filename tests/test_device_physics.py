@@ -17,10 +17,9 @@ from reference_devices import REFERENCE, SILICON
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import semiconductor as sc
+from whdg_fenicsx.local.linearisation import linearise
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime, create_regimes
-from whdg_fenicsx.semiconductor.cell_fields import Blocks
-from whdg_fenicsx.semiconductor.equations import linearise
 from whdg_fenicsx.solvers.coupled.equilibrium import neutral_state
 
 
@@ -83,11 +82,11 @@ def test_the_jacobian_is_exact(cell, degree):
     contacts = {"left": sc.Ohmic(lambda x: x[0] < 1e-12)}
     device = bar(2, 1e-6, cell, material=materials, contacts=contacts, doping=1e17, generation=1e24)
     model, rng = Model(device._layout, degree), np.random.default_rng(0)
-    state, at = neutral_state(model, np.zeros(1)), Blocks(model)
+    state, at = neutral_state(model, np.zeros(1)), model.blocks
     allowed = len(Regime) if model.spaces.vertices.usable else Regime.MONOTONE
     kinds = rng.permuted(np.arange(2 * model.cells.count) % allowed).reshape(-1, 2)
     kinds[(kinds == Regime.BOX).any(axis=1)] = Regime.BOX
-    kinds[~model.conducting] = Regime.WEIGHTED
+    kinds[~model.present[:, 0]] = Regime.WEIGHTED
     regimes = create_regimes(
         model, kinds, *rng.random((2, *kinds.shape)) * (kinds != Regime.UPWIND)
     )
@@ -96,7 +95,7 @@ def test_the_jacobian_is_exact(cell, degree):
         1e12,
         1e15,
     )
-    scales[~model.conducting, : at.potential.start] = 0
+    scales[~model.present[:, 0], : at.potential.start] = 0
     trace_scales = np.array([1, 1e15, 1e15])[:, None]
 
     def random_change():
@@ -109,7 +108,7 @@ def test_the_jacobian_is_exact(cell, degree):
             state, local=state.local + size * change[0], traces=state.traces + size * change[1]
         )
 
-    state = replace(moved(state, random_change(), 0.05), regimes=regimes, light=1.0)
+    state = replace(moved(state, random_change(), 0.05), regimes=regimes, forcing=1.0)
     state.fluxes[regimes.monotone], state.amplitudes[regimes.monotone] = 0, 0
     change = random_change()
     unused = replace(state, local=change[0])

@@ -17,12 +17,11 @@ from reference_devices import REFERENCE, SILICON
 from stacks import KINDS, Case, random_case
 
 import whdg_fenicsx as whdg
+from whdg_fenicsx.local.linearisation import linearise
 from whdg_fenicsx.method.coupled.conversion import with_regimes
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime
 from whdg_fenicsx.method.coupled.state import resting_state
-from whdg_fenicsx.semiconductor.cell_fields import Blocks
-from whdg_fenicsx.semiconductor.equations import linearise
 
 ignore_coarseness = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
 
@@ -204,10 +203,11 @@ def test_monotone_cells_rest_exactly_and_keep_their_signs(cell, degree, seed):
     rng, degree = np.random.default_rng(seed), degree if DIMENSION[cell] < 3 else 1
     no_rates = replace(SILICON, recombination=[])
     model = Model(bar(2, 1e-6, cell, jitter(seed), material=no_rates)._layout, degree)
-    spaces, at = model.spaces, Blocks(model)
+    spaces, at = model.spaces, model.blocks
     potential = rng.normal(size=(model.cells.count, spaces.density_size))
     traces = rng.normal(size=(model.skeleton.count, spaces.trace_size))
-    traces[model.ohmic] = model.contact_traces(np.zeros(2))[model.ohmic, 0]
+    ohmic = model.coupling.given[:, 1]
+    traces[ohmic] = model.given_traces(np.zeros(2))[ohmic, 0]
     state = resting_state(model, np.zeros(2), potential, traces)
     ones = np.ones((model.cells.count, 2))
     state = with_regimes(state, np.full(ones.shape, Regime.MONOTONE), ones, ones)

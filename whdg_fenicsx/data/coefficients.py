@@ -13,6 +13,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.classes import FacetNormal, GeometricCellQuantity, SpatialCoordinate
 
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import collectively
@@ -73,6 +74,8 @@ class Sampler:
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
         if isinstance(self.value, ufl.core.expr.Expr):
             self._check_shape(self.value.ufl_shape)
+            if held := extract_type(self.value, Unknown):
+                raise ValueError(f"{name} cannot depend on the unknown {min(map(str, held))}.")
             if ufl.domain.extract_domains(self.value) != (cells.msh.ufl_domain(),):
                 raise ValueError(f"{name} is defined on another mesh than the problem's.")
         elif isinstance(self.value, np.ndarray):
@@ -172,8 +175,10 @@ class Sampler:
                     result[rows, i] = samples[:, i] if matrix is None else samples[:, i] @ matrix
         return result
 
-    def on_facets(self, points: np.ndarray, cells: np.ndarray, local: np.ndarray) -> np.ndarray:
-        """Scalar values [facet, point], given reference points [local facet, point, axis]."""
+    def on_facets(
+        self, points: np.ndarray, cells: np.ndarray, local: np.ndarray, component: int = 0
+    ) -> np.ndarray:
+        """A component [facet, point], given reference points [local facet, point, axis]."""
         result = np.empty((len(cells), points.shape[1]))
         # An expression is compiled for its points, so it gets those of all facets at once.
         compiled = isinstance(self.value, ufl.core.expr.Expr)
@@ -182,7 +187,7 @@ class Sampler:
             first = facet * len(own) if compiled else 0
             with collectively(self.cells.comm):
                 if (chosen := local == facet).any():
-                    result[chosen] = evaluate(cells[chosen])[:, 0, first : first + len(own)]
+                    result[chosen] = evaluate(cells[chosen])[:, component, first:][:, : len(own)]
                     self._check_finite(result[chosen])
         return result
 

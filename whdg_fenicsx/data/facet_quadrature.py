@@ -19,6 +19,7 @@ class FacetQuadrature:
 
     Attributes:
         facets: The facets' indices.
+        points: Reference coordinates [local facet, point, axis].
         weights: Reference weights [point].
         measure: Physical weights [facet, point].
         normals: Outward unit normals [facet, x, point].
@@ -31,8 +32,8 @@ class FacetQuadrature:
         self.cells, self.local = boundary_entities(skeleton, flags)
         self.facets = skeleton.cell_facets[self.cells, self.local]
         points, self.weights = polynomials.plain_rule(skeleton.type, rule)
-        self._points = facets.on_facets(cells.type, points)
-        self._points += inset * (basix.geometry(cells.type).mean(axis=0) - self._points)
+        self.points = facets.on_facets(cells.type, points)
+        self.points += inset * (basix.geometry(cells.type).mean(axis=0) - self.points)
         self._table = polynomials.tabulate(skeleton.type, degree, points)
         orientation = skeleton.orientation[self.cells, self.local]
         self._turn = facets.transforms(skeleton.type, degree)[orientation]
@@ -42,21 +43,21 @@ class FacetQuadrature:
             if cells.all_affine:
                 normal = (reference @ cells.inverse[chosen] * cells.volume[chosen, None])[:, None]
             else:
-                scaled, determinant = adjugate(cells.jacobians(self._points[facet], chosen))
+                scaled, determinant = adjugate(cells.jacobians(self.points[facet], chosen))
                 normal = cells.reference_volume * np.sign(determinant[..., None]) * reference
                 normal = np.einsum("cqa,cqax->cqx", normal, scaled)
             normals[self.local == facet] = normal.transpose(0, 2, 1)
         area = np.sqrt(np.einsum("fxq,fxq->fq", normals, normals))
         self.normals, self.measure = normals / area[:, None], area * self.weights
 
-    def sample(self, coefficient: Sampler) -> np.ndarray:
-        """Values [facet, point] of a scalar coefficient. Collective."""
-        return coefficient.on_facets(self._points, self.cells, self.local)
+    def sample(self, coefficient: Sampler, component: int = 0) -> np.ndarray:
+        """Values [facet, point] of a coefficient's component. Collective."""
+        return coefficient.on_facets(self.points, self.cells, self.local, component)
 
     def restrict(self, field: CellField) -> np.ndarray:
         """Values [facet, component, point] of a field."""
         values = np.empty((len(self.cells), field.values.shape[1], len(self.weights)))
-        for facet, points in enumerate(self._points):
+        for facet, points in enumerate(self.points):
             values[self.local == facet] = field.at(points, self.cells[self.local == facet])
         return values
 

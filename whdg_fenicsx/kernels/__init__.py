@@ -98,15 +98,18 @@ def _to_c(value: Any, alive: list[np.ndarray]) -> Any:
         return ffi.from_buffer(_C_TYPES[array.dtype.char], array)
     if isinstance(value, dict):
         return {name: _to_c(member, alive) for name, member in value.items()}
-    return value.pointer if isinstance(value, Struct) else value
+    if isinstance(value, list):
+        return [_to_c(member, alive) for member in value]
+    return value.pointer if isinstance(value, Struct) else ffi.NULL if value is None else value
 
 
 class Struct:
-    """A C struct that keeps the arrays it points to alive."""
+    """A C struct, or from a list an array of them, that keeps what it points to alive."""
 
-    def __init__(self, name: str, members: dict[str, Any]) -> None:
-        self._arrays: list[np.ndarray] = []
-        self.pointer = ffi.new(f"{name} *", _to_c(members, self._arrays))
+    def __init__(self, name: str, members: dict[str, Any] | list[dict[str, Any]]) -> None:
+        self._members, self._arrays = members, list[np.ndarray]()
+        kind = "[]" if isinstance(members, list) else "*"
+        self.pointer = ffi.new(f"{name} {kind}", _to_c(members, self._arrays))
 
 
 def call(name: str, *arguments: Any) -> None:

@@ -149,24 +149,57 @@ static void eliminate(Lanes *tensor, int rows, int columns, int local, int unpiv
   for (; from < columns; from++) solve_panel(tensor, rows, columns, local, patterns, from, 1);
 }
 
+static void store_response(Lanes *tensor, int rows, int columns, int local, int lanes,
+                           const int *cells, double *response) {
+  const int kept = columns - local;
+  FOR(i, rows) {
+    if (i < local) FOR(j, kept) AT(i, local + j) = -AT(i, local + j);
+    FOR(l, lanes) {
+      double *out = response + ((size_t)cells[l] * rows + i) * kept;
+      FOR(j, kept) out[j] = AT(i, local + j)[l];
+    }
+  }
+}
+
 /* With local rows reading tensor [x, y] = 0, response[cell] maps y, which holds the traces and
  * the multiples of the right-hand sides, to x and to the values of the trace rows. */
 int condense(int count, const int *cells, int rows, int columns, double *interleaved, int local,
              int unpivoted, double *response) {
   Arena arena = {0};
   Pattern *patterns = reserve_patterns(&arena, rows, local);
-  const int kept = columns - local;
   Lanes *tensor = (Lanes *)interleaved;
   for (int first = 0; first < count && !arena.failed; first += LANES) {
     eliminate(tensor, rows, columns, local, unpivoted, patterns);
-    FOR(i, rows) {
-      if (i < local) FOR(j, kept) AT(i, local + j) = -AT(i, local + j);
-      FOR(l, MIN(LANES, count - first)) {
-        double *out = response + ((size_t)cells[first + l] * rows + i) * kept;
-        FOR(j, kept) out[j] = AT(i, local + j)[l];
-      }
-    }
+    store_response(tensor, rows, columns, local, MIN(LANES, count - first), cells + first, response);
     tensor += (size_t)rows * columns;
+  }
+  return release(&arena);
+}
+
+/* The same without pivoting, for some rows and columns of strided tensors[cell], and right sides
+ * side_values[cell][side][row]. */
+int condense_picked(int count, const double *tensors, int cell_stride, int row_stride,
+                    int column_stride, int size, const int *picks, int local, int sides,
+                    int side_size, const double *side_values, double *response) {
+  Arena arena = {0};
+  const int columns = size + sides;
+  Pattern *patterns = reserve_patterns(&arena, size, local);
+  Lanes *tensor = reserve(&arena, (size_t)size * columns);
+  for (int first = 0; first < count && !arena.failed; first += LANES) {
+    int cells[LANES];
+    const double *own[LANES];
+    FOR(l, LANES) cells[l] = MIN(first + l, count - 1), own[l] = tensors + (size_t)cells[l] * cell_stride;
+    FOR(i, size) {
+      FOR(j, size) {
+        Lanes entry;
+        FOR(l, LANES) entry[l] = own[l][picks[i] * row_stride + picks[j] * column_stride];
+        AT(i, j) = entry;
+      }
+      FOR(s, sides) FOR(l, LANES)
+        AT(i, size + s)[l] = side_values[((size_t)cells[l] * sides + s) * side_size + picks[i]];
+    }
+    eliminate(tensor, size, columns, local, local, patterns);
+    store_response(tensor, size, columns, local, MIN(LANES, count - first), cells, response);
   }
   return release(&arena);
 }

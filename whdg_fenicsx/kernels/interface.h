@@ -55,6 +55,63 @@ typedef struct {
   Field reaction; /* with the divergence of the remainder added */
 } CellData;
 
+/* A pointwise law that FFCx has compiled, with its data at the points of some sites. A site is a
+ * cell, or for a boundary law cell × facets + local facet. */
+typedef struct {
+  uintptr_t kernel;
+  int outputs, entries, arguments, fields, reads_potential, reads_field;
+  const int *pattern; /* [entry][output, input]: the derivatives that follow the outputs */
+  const int *sources; /* [argument]: an input, then a field; or -1 - parameter */
+  const int *rows;    /* [site]: its place in the arrays, or -1 where the law does not hold */
+  const double *parameters, *field_values; /* [row][field][point] */
+} Law;
+
+typedef struct {
+  Law law;
+  int field;             /* 0 for the potential, else 1 + species */
+  const double *measure; /* [row][point] */
+  const double *fluxes;  /* [row][x][point][Q]: from the mixed field to E, if the law reads it */
+} Wall;
+
+/* The reference cell of coupled problems; see mixed.py. */
+typedef struct {
+  int dim, facets, vertices, nodes, edges, points, facet_points;
+  int flux_size, scalar_size, density_size, trace_size;
+  const double *weights, *facet_weights;
+  const double *table, *facet_table, *side_table; /* [(facet)][polynomial][point] */
+  const double *flux_basis;                       /* [Q][axis][polynomial] */
+  const double *divergence;                       /* [Q][W] */
+  const double *outflows, *restrictions;          /* [facet][Q or W][mode] */
+  const double *turns;                            /* [orientation][own mode][shared mode] */
+  const double *trace_basis;                      /* [function][mode] */
+  const double *hats;                             /* [vertex][point] */
+  const double *vertex_table, *node_table;        /* [polynomial][vertex or node] */
+  const int *edge_starts, *edge_ends;
+} Tables;
+
+/* A coupled problem on its mesh; see model.py. Arrays start with [cell] unless said otherwise. */
+typedef struct {
+  int species, geometry_points, wall_count;
+  double thermal_voltage;
+  const double *signs; /* [species] */
+  const int *drifts;   /* [species] */
+  const int *present, *cell_facets, *orientation, *vertex_of_nodes;
+  const double *levels, *facet_levels, *charges;
+  const double *measure, *piola, *adjugate, *conductances, *edge_vectors;
+  const double *stiffness, *enrichment, *field; /* null without a potential */
+  const double *softness;                       /* [point]: the mean ε over ε, or null for 1 */
+  const Law *laws;
+  const Wall *walls;
+} Coupled;
+
+/* Its unknowns and regimes; see state.py. */
+typedef struct {
+  const double *local, *traces, *theta, *sigma, *facet_theta;
+  const int *kinds;
+  const double *held; /* [cell][species][point], or null */
+  double rate;
+} Iterate;
+
 int lane_count(void);
 int fitted_rule_size(const Shape *shape);
 int fitted_rule_for(const Shape *shape, const double *corner_exponent, double *points,
@@ -68,6 +125,11 @@ int assemble_loads(const Element *element, const CellData *data, const Field *so
 void run_form_kernel(uintptr_t kernel, int count, int facet, int tensor_size, double *tensors,
                      int packed_size, const double *packed, int node_size, const double *nodes);
 
+int apply_law(const Law *law, int count, const int *sites, int points, int species,
+              const double *inputs, double *values, double *slopes);
+int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *state, int count,
+                    const int *cells, int height, int width, double *tensors);
+
 void exponential_moments(int count, int terms, const double *series, const PlainRule *rule,
                          int size, double *moments, double *top);
 
@@ -77,6 +139,9 @@ int orient_traces(int count, const int *cells, int rows, int columns, double *in
                   int facets, int size, const int *orientation, const double *transforms);
 int condense(int count, const int *cells, int rows, int columns, double *interleaved, int local,
              int unpivoted, double *response);
+int condense_picked(int count, const double *tensors, int cell_stride, int row_stride,
+                    int column_stride, int size, const int *picks, int local, int sides,
+                    int side_size, const double *side_values, double *response);
 void apply_response(int count, int rows, int first_row, const double *response, int facets,
                     int size, const int *cell_facets, const double *traces, int load_size,
                     const double *loads, double *out);

@@ -1,5 +1,6 @@
 """Refine a mesh with DOLFINx, rebalance it, and carry data over to it."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -9,14 +10,13 @@ import numpy as np
 import ufl
 from dolfinx import fem, mesh
 from ufl.algorithms.analysis import extract_type
-from ufl.algorithms.replace import Replacer
 from ufl.classes import GeometricQuantity, Terminal
-from ufl.corealg.map_dag import map_expr_dag
 
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.conditions import Condition, Where, is_tag_pair, select_facets
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import field_to_function
+from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets, polynomials
@@ -97,15 +97,16 @@ class Refinement:
         return CellField(cells, field.degree, values)
 
     def carry_facet_values(self, values: np.ndarray) -> np.ndarray:
-        """Values by coarse facet as values by fine facet, zero inside the coarse cells."""
+        """Values [coarse facet, ...] as values [fine facet, ...], zero inside the coarse cells."""
         cell = self.fine.cells.type
         x = self.in_parents(basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1))
         barycentric = np.dstack([1 - x.sum(axis=2), x])
         # A facet lies opposite the vertex of its number, but in 1D it is that vertex.
         on_facet = np.abs(barycentric - (self.fine.cells.dim == 1)) < 1e-3
-        parents = self.inherit(values[self._coarse.cell_facets].astype(float))
-        sums = self.fine.sum_over_cells(on_facet @ parents[:, :, None])[:, 0]
-        return (sums / self.fine.cell_counts).astype(values.dtype)
+        columns = values.reshape(len(values), math.prod(values.shape[1:])).astype(float)
+        sums = self.fine.sum_over_cells(on_facet @ self.inherit(columns[self._coarse.cell_facets]))
+        means = sums / self.fine.cell_counts[:, None]
+        return means.reshape(len(means), *values.shape[1:]).astype(values.dtype)
 
     def _carry_tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
         msh, dim = self.fine.cells.msh, self.fine.cells.dim
@@ -148,9 +149,7 @@ class Refinement:
             # Sorted, since carrying is collective and a set's order may differ between ranks.
             terminals = ufl.sorting.sorted_expr(extract_type(item, Terminal))
             kinds = fem.Constant | fem.Function | GeometricQuantity
-            mapping = {t: self.carry(t) for t in terminals if isinstance(t, kinds)}
-            # Not ufl.replace, whose caches would keep every mesh alive.
-            return map_expr_dag(Replacer(mapping), item)
+            return substituted(item, {t: self.carry(t) for t in terminals if isinstance(t, kinds)})
         if isinstance(item, Condition):
             data = {key: self.carry(value) for key, value in vars(item).items() if key != "where"}
             return replace(item, where=self.carry_where(item.where), **data)

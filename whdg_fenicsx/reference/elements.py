@@ -89,12 +89,14 @@ def flux_basis(cell: CellType, degree: int, conservative: bool) -> np.ndarray:
     return np.eye(size * dim).reshape(-1, size, dim).transpose(0, 2, 1)
 
 
+@functools.cache
 def raviart_thomas_divergence(cell: CellType, degree: int) -> np.ndarray:
     """Coefficients [function, polynomial of degree + 1] of the reference divergence."""
     derivatives = polynomials.derivatives(cell, degree + 1)
     return np.einsum("iap,apq->iq", raviart_thomas_basis(cell, degree), derivatives)
 
 
+@functools.cache
 def raviart_thomas_outflows(cell: CellType, degree: int) -> np.ndarray:
     """Moments [function, facet, mode] of the normal component, which the Piola map keeps."""
     normals = basix.cell.volume(cell) * facets.area_normals(cell)

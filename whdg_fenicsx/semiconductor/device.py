@@ -18,9 +18,12 @@ from whdg_fenicsx.meshing.refinement import is_refinable
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.layout import Materials, create_layout
-from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint
-from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome, describe
+from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
+from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint, describe
+from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
+from whdg_fenicsx.solvers.coupled.ramp import RampError
 from whdg_fenicsx.support.errors import SolverError, warn
+from whdg_fenicsx.support.parallel import largest
 from whdg_fenicsx.support.progress import progress_bar
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -93,6 +96,24 @@ class Device:
             table[:, names.index(name)] = voltages
         return table
 
+    def _continuation(self, rtol: float | None, max_cells: int) -> Continuation:
+        layout, model = self._layout, Model(self._layout, self._degree)
+        rates = [rate for each in layout.materials for rate in getattr(each, "recombination", ())]
+        lit, rests = layout.is_lit(model.spaces.points), all(map(rests_in_equilibrium, rates))
+        return Continuation(model, rtol, max_cells, self._options, forced=lit, rests=rests)
+
+    def _explain(self, error: SolverError) -> str:
+        if not isinstance(error, RampError):
+            return str(error)
+        state = error.state
+        place = describe(dict(zip(self._layout.contacts, state.voltages, strict=True)))
+        light = f" and {state.forcing:.2g} of the light" if state.forcing else ""
+        fall = largest(state.model.cells.comm, state.peclet)
+        return (
+            f"{error} It got as far as {place}{light}, where the potential falls by up to "
+            f"{fall:.0f} kT/q in a cell."
+        )
+
     def _warn_of_inaccuracy(self, curve: Curve, rtol: float | None, max_cells: int) -> None:
         missed = [p for p in curve.points if p and p.error > (rtol or _TOLERATED_ERROR)]
         if not missed:
@@ -143,7 +164,7 @@ class Device:
         if cells.have_moved():
             raise ValueError("The mesh has moved since the Device was made. Make a new one.")
         table = self._voltages({**(bias or {}), contact: swept}, len(swept))
-        path = Continuation(Model(self._layout, self._degree), rtol, max_cells, self._options)
+        path = self._continuation(rtol, max_cells)
         points: list[OperatingPoint | None] = [None] * len(table)
         nearest: list[Outcome | None] = [None] * len(table)
         distance, pending = np.abs(table).sum(axis=1), np.ones(len(table), dtype=bool)
@@ -156,7 +177,9 @@ class Device:
                 except SolverError as error:
                     place = describe(dict(zip(self._layout.contacts, table[i], strict=True)))
                     advice = " Pass rtol to refine the mesh." if rtol is None else ""
-                    failure = SweepError(f"No solution was found at {place}. {error}{advice}")
+                    failure = SweepError(
+                        f"No solution was found at {place}. {self._explain(error)}{advice}"
+                    )
                     break
                 same = (table == table[i]).all(axis=1)
                 point, away = OperatingPoint(outcome), np.abs(table - table[i]).sum(axis=1)

@@ -5,15 +5,16 @@ from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
-import ufl
 from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.conditions import select_disjoint, select_regions
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
-from whdg_fenicsx.reference.elements import modal_element
+from whdg_fenicsx.method.coupled.coupling import Coupling
+from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.materials import (
     BOLTZMANN,
@@ -21,80 +22,78 @@ from whdg_fenicsx.semiconductor.materials import (
     Insulator,
     Material,
     Semiconductor,
+    log_densities,
 )
-from whdg_fenicsx.semiconductor.rate_law import RateLaw
+from whdg_fenicsx.semiconductor.physics import CARRIERS, SIGNS, material_law, neutral_potential
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, collectively
 
 type Materials = Material | Mapping[Any, Material] | Sequence[tuple[Any, Material]]
 
 
-@dataclass(frozen=True, eq=False)
-class Medium:
-    """A semiconductor, with its data that may vary in space."""
-
-    material: Semiconductor
-    mobilities: list[Any]
-    rate: RateLaw
-    rate_fields: list[Any]
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """What is where.
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Layout(Coupling):
+    """Electrons and holes as species, contacts as electrodes, and ohmic ones as reservoirs.
 
     Attributes:
-        media: The semiconductors, by their place in `materials`.
-        region: By cell, the place of its material.
-        facets: By contact, which facets it covers.
+        region: By cell, the place of its material in `materials`.
     """
 
-    skeleton: Skeleton
-    thermal_voltage: float
     materials: list[Material]
-    media: dict[int, Medium]
     region: np.ndarray
     contacts: dict[str, Ohmic | Gate]
-    facets: dict[str, np.ndarray]
     doping: Any
     generation: Any
 
     @property
-    def ohmic(self) -> list[str]:
-        """The contacts that pass current."""
-        return [name for name, contact in self.contacts.items() if isinstance(contact, Ohmic)]
-
-    @property
     def conducting(self) -> np.ndarray:
         """By cell, whether it is a semiconductor."""
-        return np.isin(self.region, list(self.media))
+        return self.present[:, 0]
 
-    def fermi_level(self, voltages: np.ndarray) -> float:
-        """The ohmic contacts' common voltage in equilibrium, in units of kT/q."""
-        return voltages[list(self.contacts).index(self.ohmic[0])] / self.thermal_voltage
+    def is_lit(self, points: np.ndarray) -> bool:
+        """Whether there is any generation at these points of the cells."""
+        sampler = Sampler("generation", self.generation, self.skeleton.cells)
+        return anywhere(self.skeleton.comm, sampler.at(points, only=self.conducting))
 
-    def by_cell(self, values: Mapping[int, Any]) -> np.ndarray:
-        """Values [cell, ...] from values by material. The other materials get zeros."""
-        zero = np.zeros_like(next(iter(values.values())), dtype=float)
-        return np.array([values.get(i, zero) for i in range(len(self.materials))])[self.region]
+    def permittivity(self, points: np.ndarray) -> np.ndarray:
+        """See `Coupling`."""
+        return np.array([each.permittivity for each in self.materials])[self.region, None]
+
+    def neutral_potential(self, spaces: MixedSpaces, mean: bool = False) -> np.ndarray:
+        """See `Coupling`."""
+        sampler = Sampler("doping", self.doping, spaces.cells)
+        doping = sampler.at(spaces.points, only=self.conducting)[:, 0]
+        return neutral_potential(self.levels, doping @ spaces.weights[:, None] if mean else doping)
+
+    def given_traces(self, spaces: MixedSpaces) -> tuple[np.ndarray, np.ndarray]:
+        """An ohmic contact is neutral and in equilibrium. A gate has its offset."""
+        skeleton = self.skeleton
+        # Just inside, since a doping profile may well end exactly at the contact.
+        rule = FacetQuadrature(skeleton, self.given[:, 1], spaces.degree, spaces.rule, inset=1e-10)
+        doping, levels = (
+            rule.sample(Sampler("doping", self.doping, spaces.cells)),
+            self.levels[rule.cells],
+        )
+        built_in = rule.project(neutral_potential(levels, doping), rule.measure)
+        densities = np.exp(levels + SIGNS * built_in[:, :1])
+        traces = np.zeros((skeleton.count, 3, spaces.trace_size))
+        traces[rule.facets, 0] = built_in
+        traces[rule.facets, 1:] = densities[:, :, None] * spaces.vertices.unit_trace
+        traces = skeleton.sum_over_ranks(traces)
+        per_volt = np.zeros((len(self.contacts), skeleton.count, spaces.trace_size))
+        per_volt[:, :, 0] = np.array(list(self.electrodes.values())) / self.thermal_voltage
+        for contact, pattern in zip(self.contacts.values(), per_volt, strict=True):
+            if isinstance(contact, Gate):
+                traces[:, 0] -= contact.offset * pattern
+        return traces, per_volt
 
     def refined(self, refinement: Refinement) -> Self:
         """The same device on a finer mesh."""
-        carry = refinement.carry
-        media = {
-            i: replace(
-                medium, mobilities=carry(medium.mobilities), rate_fields=carry(medium.rate_fields)
-            )
-            for i, medium in self.media.items()
-        }
         return replace(
-            self,
-            skeleton=refinement.fine,
-            media=media,
+            super().refined(refinement),
             region=refinement.inherit(self.region),
-            facets={name: refinement.carry_facet_values(f) for name, f in self.facets.items()},
-            doping=carry(self.doping),
-            generation=carry(self.generation),
+            doping=refinement.carry(self.doping),
+            generation=refinement.carry(self.generation),
         )
 
 
@@ -112,34 +111,25 @@ def _regions(material: Materials) -> list[tuple[Any, Material]]:
     return list(pairs)
 
 
-def _medium(material: Semiconductor, cells: Cells, temperature: float) -> Medium:
+def _levels(material: Material, temperature: float, thermal_voltage: float) -> tuple[float, float]:
+    if not isinstance(material, Semiconductor):
+        return 0.0, 0.0
     if material.temperature is not None and abs(material.temperature - temperature) > 1:
         warn(
             f"A material's values hold at {material.temperature:g} K, but the device is at "
             f"{temperature:g} K. They are not adjusted."
         )
-    intrinsic = float(np.exp(np.mean(material._log_densities(BOLTZMANN * temperature / CHARGE))))
-    if intrinsic < 1e-100:
-        raise ValueError(
-            "The intrinsic density is below 1e-100 m⁻³, too small for double precision."
-        )
-    # On a stand-in for the mesh, since UFL's caches keep what it has differentiated alive.
-    domain = ufl.Mesh(cells.msh.ufl_domain().ufl_coordinate_element())
-    scalars = ufl.FunctionSpace(domain, modal_element(cells.type, 1))
-    rate = RateLaw(material.recombination, intrinsic, scalars)
-    return Medium(material, [material.electron_mobility, material.hole_mobility], rate, rate.fields)
+    return log_densities(material, thermal_voltage)
 
 
 def _check_contacts(layout: Layout) -> None:
     skeleton, conducting = layout.skeleton, layout.conducting
-    supplied = np.zeros(skeleton.count, dtype=bool)
-    for name in layout.ohmic:
-        supplied |= layout.facets[name]
-        if anywhere(skeleton.comm, layout.facets[name][skeleton.cell_facets[~conducting]]):
+    contacted, supplied = layout.given[:, 0], layout.given[:, 1]
+    for name in layout.reservoirs:
+        if anywhere(skeleton.comm, layout.electrodes[name][skeleton.cell_facets[~conducting]]):
             raise ValueError(f"The ohmic contact {name!r} lies on an insulator. Use a Gate there.")
     # Piece by piece, since neither carriers nor a field can come from elsewhere.
     cut_off = ~skeleton.connected_to(supplied, conducting)[skeleton.cell_facets[:, 0]] & conducting
-    contacted = np.any(list(layout.facets.values()), axis=0)
     cut_off |= ~skeleton.connected_to(contacted)[skeleton.cell_facets[:, 0]]
     with collectively(skeleton.comm):
         if cut_off.any():
@@ -172,16 +162,35 @@ def create_layout(
     pairs = _regions(material)
     named = [(f"the region of material {i}", region) for i, (region, _) in enumerate(pairs)]
     region, materials = select_regions(cells, named, "material"), [each for _, each in pairs]
-    media = {
-        i: _medium(each, cells, temperature)
-        for i, each in enumerate(materials)
-        if isinstance(each, Semiconductor)
-    }
-    if not media:
+    conducts = np.array([isinstance(each, Semiconductor) for each in materials])
+    if not conducts.any():
         raise ValueError("A device needs a semiconductor.")
-    data = Sampler("doping", doping, cells).value, Sampler("generation", generation, cells).value
+    doping = Sampler("doping", doping, cells).value
+    generation = Sampler("generation", generation, cells).value
+    laws = [material_law(cells.comm, m, doping, generation, thermal_voltage) for m in materials]
+    ohmic = [name for name, contact in contacts.items() if isinstance(contact, Ohmic)]
+    given = np.zeros((skeleton.count, 3), dtype=bool)
+    for name, flags in facets.items():
+        given[flags, : 3 if name in ohmic else 1] = True
     layout = Layout(
-        skeleton, thermal_voltage, materials, media, region, dict(contacts), facets, *data
+        skeleton=skeleton,
+        names=CARRIERS,
+        signs=SIGNS,
+        positive=np.full(2, True),
+        floors=np.zeros(2),
+        present=np.repeat(conducts[region, None], 2, axis=1),
+        levels=np.array([_levels(m, temperature, thermal_voltage) for m in materials])[region],
+        laws=[(law, region == i) for i, law in enumerate(laws)],
+        given=given,
+        given_theta=1.0,
+        electrodes=facets,
+        reservoirs=ohmic,
+        thermal_voltage=thermal_voltage,
+        materials=materials,
+        region=region,
+        contacts=dict(contacts),
+        doping=doping,
+        generation=generation,
     )
     _check_contacts(layout)
     return layout

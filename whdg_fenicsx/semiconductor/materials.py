@@ -74,12 +74,12 @@ class Semiconductor:
                 continue  # Checked where it is sampled.
             elif name != "recombination" and value is not None:
                 positive_number(name, value)
-        bands = [value for name, value in vars(self).items() if "_band_" in name]
-        if bands.count(None) != (0 if self.intrinsic_density is None else 4):
+        given = [value for name, value in vars(self).items() if "_band_" in name]
+        if given.count(None) != (0 if self.intrinsic_density is None else 4):
             raise ValueError(
                 "Give either intrinsic_density, or both band edges and band densities."
             )
-        if self.intrinsic_density is None and bands[0] <= bands[1]:
+        if self.intrinsic_density is None and given[0] <= given[1]:
             raise ValueError("conduction_band_edge must lie above valence_band_edge.")
         if not isinstance(self.recombination, Sequence) or not all(
             map(callable, self.recombination)
@@ -88,26 +88,24 @@ class Semiconductor:
                 "recombination must be a list of rates, each a callable of (n, p, n_i)."
             )
 
-    def _bands(self) -> tuple[tuple[float, float], ...]:
-        """The edge and the density of states for electrons and for holes."""
-        return (
-            (
-                self.conduction_band_edge or 0.0,
-                self.conduction_band_density or self.intrinsic_density or 0,
-            ),
-            (
-                self.valence_band_edge or 0.0,
-                self.valence_band_density or self.intrinsic_density or 0,
-            ),
-        )
 
-    def _log_densities(self, thermal_voltage: float) -> tuple[float, float]:
-        """The logarithms of n and p where the potential and the Fermi level are zero."""
-        (conduction, electrons), (valence, holes) = self._bands()
-        return (
-            math.log(electrons) - conduction / thermal_voltage,
-            math.log(holes) + valence / thermal_voltage,
-        )
+def bands(material: Semiconductor) -> tuple[tuple[float, float], ...]:
+    """The edge and the density of states for electrons and for holes."""
+    if material.intrinsic_density is not None:
+        return ((0.0, material.intrinsic_density),) * 2
+    return (
+        (material.conduction_band_edge or 0.0, material.conduction_band_density or 0.0),
+        (material.valence_band_edge or 0.0, material.valence_band_density or 0.0),
+    )
+
+
+def log_densities(material: Semiconductor, thermal_voltage: float) -> tuple[float, float]:
+    """The logarithms of n and p where the potential and the Fermi level are zero."""
+    (conduction, electrons), (valence, holes) = bands(material)
+    return (
+        math.log(electrons) - conduction / thermal_voltage,
+        math.log(holes) + valence / thermal_voltage,
+    )
 
 
 type Material = Semiconductor | Insulator

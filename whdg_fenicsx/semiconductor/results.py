@@ -14,16 +14,17 @@ from dolfinx import fem
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import filled_function
-from whdg_fenicsx.method.coupled.model import SIGNS
-from whdg_fenicsx.method.coupled.regimes import Regime
-from whdg_fenicsx.method.coupled.state import DeviceState
+from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
+from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.vertices import hats
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
 from whdg_fenicsx.reference import polynomials
-from whdg_fenicsx.reference.exponential import resolving_degree
-from whdg_fenicsx.solvers.coupled.continuation import Outcome, describe
+from whdg_fenicsx.semiconductor.layout import Layout
+from whdg_fenicsx.semiconductor.materials import CHARGE, Semiconductor, bands
+from whdg_fenicsx.semiconductor.physics import SIGNS
+from whdg_fenicsx.solvers.coupled.continuation import Outcome
 from whdg_fenicsx.support.files import PathLike, replacing
 from whdg_fenicsx.support.parallel import collectively, largest
 
@@ -31,28 +32,20 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _CURRENT_UNITS = {1: "A/m^2", 2: "A/m", 3: "A"}
-_MOST_OUTPUT_DEGREE = {1: 22, 2: 9, 3: 4}
 
 
-def _output_degree(state: DeviceState) -> int:
-    """High enough for polynomials to follow the densities' exponentials, within reason."""
-    cells, shaped = state.model.cells, (state.regimes.kinds != Regime.UPWIND).any(axis=1)
-    peclet = min(largest(cells.comm, state.peclet * shaped), 20.0)
-    wanted = resolving_degree(peclet, 1e-4 * np.exp(-peclet))
-    return max(state.model.spaces.degree + 1, min(wanted, _MOST_OUTPUT_DEGREE[cells.dim]))
+def describe(bias: dict[str, float]) -> str:
+    """Voltages for a message."""
+    return ", ".join(f"{name} = {voltage:.6g} V" for name, voltage in bias.items())
 
 
-def _carriers_at(state: DeviceState, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _carriers_at(state: CoupledState, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The densities, and the quasi-Fermi levels in eV, both [carrier, cell, point]."""
     model, cell = state.model, state.model.cells.type
     vertices = basix.geometry(cell)
     both, count = np.vstack([points, vertices]), len(points)
     delta = state.deltas(polynomials.tabulate(cell, model.spaces.degree + 1, both))
-    densities, monotone = state.densities(both), state.regimes.monotone.T
-    # The profile of a resting carrier falls without end, where the real one meets a drifting floor.
-    densities[monotone] = np.maximum(densities, densities[..., count:].min(axis=2)[..., None])[
-        monotone
-    ]
+    densities, monotone = densities_at(state, both), state.regimes.monotone.T
     # An under-resolved density can dip below zero, where it has no level.
     floor = 1e-3 * np.abs(densities).min(axis=2, keepdims=True) + 1e-300
     logs = np.log(np.maximum(densities, floor))
@@ -62,7 +55,7 @@ def _carriers_at(state: DeviceState, points: np.ndarray) -> tuple[np.ndarray, np
     steep = np.ptp(logs - state.regimes.theta.T[:, :, None] * delta, axis=2) > 3
     steep &= ~monotone
     levels[steep, :count] = levels[steep, count:] @ hats(cell, points)
-    volts = model.layout.thermal_voltage * model.conducting[:, None]
+    volts = model.coupling.thermal_voltage * model.present[:, :1]
     return densities[:, :, :count], volts * levels[:, :, :count]
 
 
@@ -89,14 +82,16 @@ class OperatingPoint:
 
     def __init__(self, outcome: Outcome) -> None:
         state, model = outcome.state, outcome.state.model
-        layout, cells, degree = model.layout, model.cells, _output_degree(state)
+        layout, cells, degree = model.coupling, model.cells, output_degree(state)
+        assert isinstance(layout, Layout)
         self.bias = dict(zip(layout.contacts, state.voltages.tolist(), strict=True))
-        self.current, self.error, self.mesh = outcome.currents, outcome.error, cells.msh
+        self.current = {name: CHARGE * flow for name, flow in outcome.flows.items()}
+        self.error, self.mesh = outcome.error, cells.msh
         blank = model.spaces.blank(("DG", degree, ()))
         nodes, volt, inside = (
             blank.function_space.element.interpolation_points,
             layout.thermal_voltage,
-            model.conducting,
+            layout.conducting,
         )
 
         def function(name: str, values: np.ndarray) -> fem.Function:
@@ -104,17 +99,18 @@ class OperatingPoint:
 
         psi = state.potential.at(nodes)[:, 0]
         densities, levels = _carriers_at(state, nodes)
-        edges = layout.by_cell(
-            {i: np.array(m.material._bands())[:, 0] for i, m in layout.media.items()}
-        )
-        bands = (edges.T[:, :, None] - volt * psi) * inside[:, None]
+        edges = [
+            [edge for edge, _ in bands(each)] if isinstance(each, Semiconductor) else [0.0, 0.0]
+            for each in layout.materials
+        ]
+        energies = (np.array(edges)[layout.region].T[:, :, None] - volt * psi) * inside[:, None]
         self.potential = function("potential", volt * psi)
         self.electron_density = function("electron_density", densities[0])
         self.hole_density = function("hole_density", densities[1])
         self.electron_quasi_fermi_level = function("electron_quasi_fermi_level", levels[0])
         self.hole_quasi_fermi_level = function("hole_quasi_fermi_level", levels[1])
-        self.conduction_band = function("conduction_band", bands[0])
-        self.valence_band = function("valence_band", bands[1])
+        self.conduction_band = function("conduction_band", energies[0])
+        self.valence_band = function("valence_band", energies[1])
         self._inside = model.spaces.to_function(
             CellField(cells, 0, 1.0 * inside[:, None, None]), ""
         )

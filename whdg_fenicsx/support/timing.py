@@ -21,3 +21,9 @@ def stage(comm: MPI.Comm, name: str, level: int = logging.INFO) -> Iterator[None
     if comm.rank == 0:
         seconds = time.perf_counter() - start
         logger.log(level, "%s: %.3f s", name, seconds, extra={"stage": name, "seconds": seconds})
+
+
+def log_once(comm: MPI.Comm, message: str, *values: object, level: int = logging.INFO) -> None:
+    """Log on rank 0 alone."""
+    if comm.rank == 0:
+        logger.log(level, message, *values)

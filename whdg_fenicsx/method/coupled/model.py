@@ -1,127 +1,144 @@
-"""A device's data at the quadrature points of one mesh and one degree."""
+"""A coupled problem's data at the quadrature points of one mesh and one degree."""
 
-from typing import Any
+import copy
+import functools
+from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
-from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.sampled_laws import sample_in_cells, sample_on_facets
+from whdg_fenicsx.data.translation import POTENTIAL_INPUTS
+from whdg_fenicsx.geometry.cells import ALL, Selection
+from whdg_fenicsx.method.coupled.blocks import Blocks
+from whdg_fenicsx.method.coupled.coupling import Coupling, Terms, by_role
+from whdg_fenicsx.method.coupled.laplacian import Laplacian, create_laplacian
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
-from whdg_fenicsx.semiconductor.contacts import Gate
-from whdg_fenicsx.semiconductor.layout import Layout
-from whdg_fenicsx.semiconductor.materials import CHARGE
-from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
-from whdg_fenicsx.support.parallel import anywhere, collectively
-
-# Electrons gather where the potential is high, and holes where it is low.
-SIGNS = np.array([1.0, -1.0])
-_MOST_DOPING = 1e29
 
 
 class Model:
-    """Potentials are in units of the thermal voltage. Carriers are indexed electrons, holes.
+    """It holds the data as they were when it was made.
 
     Attributes:
-        levels: [cell, carrier]: in equilibrium at 0 V, a density is exp(level + sign ψ).
-        facet_levels: [facet, carrier]: the mean over the facet's semiconductor cells.
-        fixed: [facet, (ψ, n, p)]: which traces are not unknowns.
-        ohmic: By facet, whether it is on an ohmic contact.
-        balanced: Whether equal voltages at the ohmic contacts mean thermal equilibrium.
+        facet_levels: [facet, species]: the mean level of the cells in which the species is present.
+        fixed: Which traces [facet, (ψ, species)] are not unknowns.
+        fields: The range of (ψ, species) that is solved for.
+        degenerate: Whether [species] its diffusivity follows a density, and so may vanish.
+        drifting: Whether [species] it has a β.
+        walls: The boundary laws, each with its field and its rule.
     """
 
-    def __init__(self, layout: Layout, degree: int) -> None:
-        self.layout, self.spaces = layout, MixedSpaces(layout.skeleton, degree)
-        self.skeleton, self.cells = layout.skeleton, layout.skeleton.cells
-        self.conducting = layout.conducting
-        self.permittivity = layout.by_cell(
-            {i: m.permittivity for i, m in enumerate(layout.materials)}
+    def __init__(self, coupling: Coupling, degree: int) -> None:
+        self.coupling, self.skeleton, self.cells = (
+            coupling,
+            coupling.skeleton,
+            coupling.skeleton.cells,
         )
-        self.levels = layout.by_cell(
-            {i: m.material._log_densities(layout.thermal_voltage) for i, m in layout.media.items()}
+        self.signs, self.present, self.levels = coupling.signs, coupling.present, coupling.levels
+        self.count, self.weighted = len(self.signs), bool(self.signs.any())
+        self.spaces = MixedSpaces(self.skeleton, degree, self.weighted)
+        self.blocks = Blocks(self.spaces, self.count)
+        sums = self.skeleton.sum_from_cells(np.hstack([self.present, self.present * self.levels]))
+        touching = sums[:, : self.count]
+        self.facet_levels = sums[:, self.count :] / np.maximum(touching, 1)
+        self.fixed = coupling.given.copy()
+        self.fixed[:, 1:] |= touching == 0
+        self.fixed[:, 0] |= not coupling.has_potential
+        self.fields = slice(int(not coupling.has_potential), 1 + self.count)
+        self.drifting = coupling.drifting()
+        self.degenerate = np.array(
+            [any(law.follows_density(s) for law, _ in coupling.laws) for s in range(self.count)]
         )
-        self.facet_levels, touched = self.average_on_facets(
-            np.repeat(self.levels[:, None], self.skeleton.per_cell, axis=1), self.conducting
-        )
-        self.doping = self._sample("doping", layout.doping, self.conducting)
-        self.generation = self._sample("generation", layout.generation, self.conducting)
-        self._require(np.abs(self.doping) < _MOST_DOPING, "doping exceeds the density of atoms")
-        self._require(self.generation >= 0, "generation must not be negative")
-        self._sample_media()
-        self._bind_contacts(touched)
-        rates = [rate for medium in layout.media.values() for rate in medium.material.recombination]
-        self.lit = anywhere(self.cells.comm, self.generation)
-        self.balanced = not self.lit and all(map(rests_in_equilibrium, rates))
+        self._rules = [
+            FacetQuadrature(self.skeleton, wall.facets, degree, self.spaces.rule)
+            for wall in coupling.walls
+        ]
+        self._laplacian: Laplacian | None = None
+        self._sample()
 
-    def average_on_facets(self, values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-        """Means by facet of values [cell, local facet, value] in flagged cells, and if any is."""
-        counted = np.dstack([values, np.ones(values.shape[:2])]) * cells[:, None, None]
-        sums = self.skeleton.sum_over_cells(counted)
-        return sums[:, :-1] / np.maximum(sums[:, -1:], 1), sums[:, -1] > 0
+    def _sample(self) -> None:
+        coupling, cells, spaces = self.coupling, self.cells, self.spaces
+        self.laws = [sample_in_cells(law, cells, own, spaces.points) for law, own in coupling.laws]
+        self.walls = [
+            (wall.field, sample_on_facets(wall.law, cells, rule), rule)
+            for wall, rule in zip(coupling.walls, self._rules, strict=True)
+        ]
+        self._at_zero, self._per_volt = coupling.given_traces(spaces)
+        if coupling.has_potential:
+            permittivity = coupling.thermal_voltage * coupling.permittivity(spaces.points)
+            if not (self._laplacian and np.array_equal(permittivity, self._laplacian.permittivity)):
+                self._laplacian = create_laplacian(spaces, permittivity)
 
-    def _sample(self, name: str, value: Any, cells: np.ndarray) -> np.ndarray:
-        return Sampler(name, value, self.cells).at(self.spaces.points, only=cells)[:, 0]
+    def resampled(self) -> Self:
+        """The model with the data as they are now."""
+        model = copy.copy(self)
+        vars(model).pop("charges", None)
+        model._sample()
+        return model
 
-    def _require(self, holds: np.ndarray, complaint: str) -> None:
-        with collectively(self.cells.comm):
-            if not holds.all():
-                raise ValueError(f"{complaint}, near {self.cells.locate(~holds.all(axis=1))}.")
+    def with_enrichment(self, enrichment: np.ndarray) -> Self:
+        """The model with other further terms of the potential."""
+        model = copy.copy(self)
+        model._laplacian = replace(self.laplacian, enrichment=enrichment)
+        return model
 
-    def _sample_media(self) -> None:
-        self.diffusivity = np.ones((2, *self.doping.shape))
-        self._rate_fields = {}
-        for i, medium in self.layout.media.items():
-            own = self.layout.region == i
-            for carrier, name in enumerate(("electron_mobility", "hole_mobility")):
-                mobility = self._sample(name, medium.mobilities[carrier], own)
-                self.diffusivity[carrier, own] = self.layout.thermal_voltage * mobility[own]
-                self._require(self.diffusivity[carrier] > 0, f"{name} must be positive")
-            self._rate_fields[i] = [self._sample("A rate", f, own) for f in medium.rate_fields]
+    @property
+    def laplacian(self) -> Laplacian:
+        """The matrices of Poisson's equation."""
+        assert self._laplacian is not None
+        return self._laplacian
 
-    def neutral_potential(self, doping: np.ndarray, cells: np.ndarray | slice) -> np.ndarray:
-        """The potential [cell, point] at which the carriers cancel the doping."""
-        electrons, holes = self.levels[cells].T[:, :, None]
-        return (holes - electrons) / 2 + np.arcsinh(doping / 2 / np.exp((electrons + holes) / 2))
-
-    def screening_density(self) -> np.ndarray:
-        """The density [cell] whose Debye length is the cell's least width."""
-        curvature = (self.cells.inverse**2).sum(axis=(1, 2))
-        return self.permittivity * self.layout.thermal_voltage / CHARGE * curvature
-
-    def _bind_contacts(self, touched: np.ndarray) -> None:
-        layout, spaces = self.layout, self.spaces
-        self.fixed = np.column_stack(
-            [np.any(list(layout.facets.values()), axis=0), ~touched, ~touched]
-        )
-        ohmic = np.any([layout.facets[name] for name in layout.ohmic], axis=0)
-        self.fixed[ohmic] = True
-        # Just inside, since a doping profile may well end exactly at the contact.
-        rule = FacetQuadrature(self.skeleton, ohmic, spaces.degree, spaces.rule, inset=1e-10)
-        doping = rule.sample(Sampler("doping", layout.doping, self.cells))
-        built_in = np.zeros((self.skeleton.count, spaces.trace_size))
-        built_in[rule.facets] = rule.project(
-            self.neutral_potential(doping, rule.cells), rule.measure
-        )
-        self._built_in, self.ohmic = self.skeleton.sum_over_ranks(built_in), ohmic
-
-    def contact_traces(self, voltages: np.ndarray) -> np.ndarray:
-        """The fixed traces [facet, (ψ, n, p), mode], for voltages in the contacts' order."""
-        traces, ohmic = np.zeros((self.skeleton.count, 3, self.spaces.trace_size)), self.ohmic
-        traces[:, 0] = self._built_in
-        for (name, contact), voltage in zip(self.layout.contacts.items(), voltages, strict=True):
-            offset = contact.offset if isinstance(contact, Gate) else 0.0
-            traces[self.layout.facets[name], 0, 0] += (
-                voltage - offset
-            ) / self.layout.thermal_voltage
-        densities = np.exp(self.facet_levels[ohmic] + SIGNS * self._built_in[ohmic, :1])
-        traces[ohmic, 1:] = densities[:, :, None] * self.spaces.vertices.unit_trace
+    def given_traces(self, voltages: np.ndarray) -> np.ndarray:
+        """The fixed traces [facet, (ψ, species), mode], for voltages in the electrodes' order."""
+        traces = self._at_zero.copy()
+        traces[:, 0] += np.einsum("e,eft->ft", voltages, self._per_volt)
         return traces
 
-    def net_recombination(self, densities: np.ndarray, light: float, batch: slice) -> np.ndarray:
-        """R - light G and its derivatives by n and p [3, cell, point]."""
-        result = np.zeros((3, *densities.shape[1:]))
-        for i, medium in self.layout.media.items():
-            if medium.material.recombination and (own := self.layout.region[batch] == i).any():
-                fields = [values[batch][own] for values in self._rate_fields[i]]
-                result[:, own] = medium.rate(densities[:, own], fields)
-        result[0] -= light * self.generation[batch]
-        return result
+    def average_on_facets(self, values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Means by facet of values [cell, local facet, value] in the flagged cells."""
+        counted = np.dstack([values, np.ones(values.shape[:2])]) * cells[:, None, None]
+        sums = self.skeleton.sum_over_cells(counted)
+        return sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+
+    def inputs_for(self, densities: np.ndarray) -> np.ndarray:
+        """The laws' inputs for densities [species, cell, point], with no potential."""
+        return np.concatenate([densities, np.zeros((POTENTIAL_INPUTS, *densities.shape[1:]))])
+
+    def _evaluate(
+        self, inputs: np.ndarray, forcing: float, cells: Selection, slopes: np.ndarray | None
+    ) -> Terms[np.ndarray]:
+        values = np.empty((len(self.laws[0].law.outputs), *inputs.shape[1:]))
+        for law in self.laws:
+            law.force(forcing)
+            law.apply(self.cells.indices[cells], inputs, values, slopes)
+        return by_role(values, self.count)
+
+    def terms(
+        self, inputs: np.ndarray, forcing: float, cells: Selection = ALL
+    ) -> Terms[np.ndarray]:
+        """The laws' outputs [..., cell, point] for inputs [input, cell, point]."""
+        return self._evaluate(inputs, forcing, cells, None)
+
+    def terms_and_slopes(
+        self, inputs: np.ndarray, forcing: float, cells: Selection = ALL
+    ) -> tuple[Terms[np.ndarray], Terms[np.ndarray]]:
+        """The `terms`, and their derivatives [..., by which density, cell, point]."""
+        slopes = np.zeros((len(self.laws[0].law.outputs), self.count, *inputs.shape[1:]))
+        return self._evaluate(inputs, forcing, cells, slopes), by_role(slopes, self.count)
+
+    @functools.cached_property
+    def charges(self) -> np.ndarray:
+        """About the charge [cell, species] of a unit density."""
+        charges = np.zeros(self.present.shape)
+        for batch in self.spaces.batches() if self.weighted else ():
+            empty = np.zeros((self.count, *self.spaces.measure[batch].shape))
+            _, slopes = self.terms_and_slopes(self.inputs_for(empty), 0.0, batch)
+            charges[batch] = (slopes.charge @ self.spaces.weights).T
+        return charges * self.present
+
+    def screening_densities(self) -> np.ndarray:
+        """The densities [cell, species] whose Debye length is the cell's least width."""
+        curvature = np.einsum("cax,cax->c", self.cells.inverse, self.cells.inverse)
+        response = np.maximum(np.abs(self.charges * self.signs), 1e-150)
+        return (self.laplacian.mean_permittivity * curvature)[:, None] / response

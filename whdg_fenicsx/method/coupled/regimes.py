@@ -1,5 +1,6 @@
-"""How each cell treats each carrier. `selection.py` chooses, and docs/method.md explains."""
+"""How each cell treats each species. `selection.py` chooses, and docs/method.md explains."""
 
+import functools
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -9,16 +10,16 @@ from whdg_fenicsx.method.coupled.model import Model
 
 
 class Regime(IntEnum):
-    """The flux law of a carrier in a cell."""
+    """The flux law of a species in a cell."""
 
     WEIGHTED = 0
-    """The paper's, with the full weight: the carrier rests, or the cell resolves the weight."""
+    """The paper's, with the full weight: the species rests, or the cell resolves the weight."""
     UPWIND = 1
-    """With no weight, and the drift upwinded: the carrier drifts at a smooth density."""
+    """With no weight, and the drift upwinded: the species drifts at a smooth density."""
     MONOTONE = 2
     """Scharfetter-Gummel along the edges: neither of the above."""
     BOX = 3
-    """Monotone for both carriers, with a linear potential and lumped charges: the last resort."""
+    """Monotone for all species, with a linear potential and lumped charges: the last resort."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,11 +27,11 @@ class Regimes:
     """The choices that one Newton step holds fixed.
 
     Attributes:
-        kinds: The `Regime` [cell, carrier].
-        theta: The share [cell, carrier] of the potential in the density's shape.
+        kinds: The `Regime` [cell, species].
+        theta: The share [cell, species] of the potential in the density's shape.
         sigma: For monotone cells, the share of the potential's departure from a linear one.
-        facet_theta: θ [facet, carrier] for the trace.
-        nodal: Whether [facet, carrier] a monotone cell restricts the trace to its hat functions.
+        facet_theta: θ [facet, species] for the trace.
+        nodal: Whether [facet, species] a monotone cell restricts the trace to its hat functions.
     """
 
     kinds: np.ndarray
@@ -39,34 +40,36 @@ class Regimes:
     facet_theta: np.ndarray
     nodal: np.ndarray
 
-    @property
+    @functools.cached_property
     def weighted(self) -> np.ndarray:
-        """Flags [cell, carrier]."""
+        """Flags [cell, species]."""
         return self.kinds == Regime.WEIGHTED
 
-    @property
+    @functools.cached_property
     def monotone(self) -> np.ndarray:
-        """Flags [cell, carrier]."""
+        """Flags [cell, species]."""
         return self.kinds >= Regime.MONOTONE
 
-    @property
+    @functools.cached_property
     def box(self) -> np.ndarray:
         """Flags [cell]."""
-        return self.kinds[:, 0] == Regime.BOX
+        return (self.kinds == Regime.BOX).any(axis=1)
 
 
 def create_regimes(
     model: Model, kinds: np.ndarray, theta: np.ndarray, sigma: np.ndarray
 ) -> Regimes:
     """Complete the cells' choices: a trace takes the shape of the weighted cells beside it."""
-    weighted = (kinds == Regime.WEIGHTED) & model.conducting[:, None]
+    weighted, fixed = (kinds == Regime.WEIGHTED) & model.present, model.fixed[:, 1:]
     values = np.hstack([theta * weighted, weighted, kinds >= Regime.MONOTONE])
-    sums = model.skeleton.sum_from_cells(values)
-    facet_theta = np.where(model.fixed[:, 1:], 1.0, sums[:, :2] / np.maximum(sums[:, 2:4], 1))
-    return Regimes(kinds, theta, sigma, facet_theta, (sums[:, 4:] > 0) & ~model.fixed[:, 1:])
+    sums = model.skeleton.sum_from_cells(values).reshape(-1, 3, model.count)
+    facet_theta = np.where(
+        fixed, model.coupling.given_theta, sums[:, 0] / np.maximum(sums[:, 1], 1)
+    )
+    return Regimes(kinds.astype(np.int32), theta, sigma, facet_theta, (sums[:, 2] > 0) & ~fixed)
 
 
-def resting_regimes(model: Model) -> Regimes:
-    """Those of equilibrium."""
-    shape = model.cells.count, 2
-    return create_regimes(model, np.full(shape, Regime.WEIGHTED), np.ones(shape), np.ones(shape))
+def weighted_regimes(model: Model, theta: float) -> Regimes:
+    """The full weight everywhere. θ = 1 suits equilibrium, and θ = 0 any polynomial."""
+    shares = np.full(model.present.shape, theta)
+    return create_regimes(model, np.full(shares.shape, Regime.WEIGHTED), shares, shares)

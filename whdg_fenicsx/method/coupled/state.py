@@ -1,8 +1,8 @@
-"""The unknowns of a device.
+"""The unknowns of a coupled problem.
 
-In a cell, a carrier's density is Y exp(θ δ). Here δ is the potential less its cell mean, with the
-carrier's sign, and Y is a polynomial. θ = 0 is the paper's density, which is exact where the
-carrier drifts. θ = 1 is exact where it rests. On a facet the density is Ŷ exp(θ δ̂) likewise.
+In a cell, a species' density is Y exp(θ δ). Here δ is the potential less its cell mean, times the
+species' sign, and Y is a polynomial. θ = 0 is the paper's density, which is exact where the
+species drifts. θ = 1 is exact where it rests. On a facet the density is Ŷ exp(θ δ̂) likewise.
 
 A monotone cell has no unknowns of its own. It takes a density u at each vertex from the traces,
 and between them has I(u) exp(θ I(δ) + σ (δ - I(δ))) / I(exp(θ δ)), where I interpolates linearly.
@@ -16,10 +16,12 @@ import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import ALL, Selection, times
-from whdg_fenicsx.method.coupled.model import SIGNS, Model
-from whdg_fenicsx.method.coupled.regimes import Regimes, resting_regimes
+from whdg_fenicsx.method.coupled.coupling import Terms
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.regimes import Regimes, weighted_regimes
 from whdg_fenicsx.method.coupled.vertices import corner_table, hats
 from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.support.parallel import largest
 
 TINY = 1e-280
 
@@ -53,35 +55,41 @@ def vertex_profiles(
 
 
 @dataclass(frozen=True, eq=False)
-class DeviceState:
-    """A device at one bias, solved or on its way there.
+class CoupledState:
+    """A problem at one setting, solved or on its way there.
 
     Attributes:
-        voltages: In V, in the contacts' order.
-        light: The share of the generation that is switched on.
-        local: [cell, (J_n, J_p, Y_n, Y_p, ψ)], where J is a flux of particles.
-        traces: [facet, (ψ, Ŷ_n, Ŷ_p), mode]. The carriers' are in `Vertices.trace_basis`.
+        voltages: In the electrodes' order.
+        forcing: The share of the laws' forcing that is switched on.
+        local: [cell, (each J, each Y, ψ)]. J leaves out the upwinding's part of the flux.
+        traces: [facet, (ψ, each Ŷ), mode]. The species' are in `Vertices.trace_basis`.
+        held: The storage [cell, species, point] that a time step starts from. With a `rate` of 0,
+            it gives the amounts of what cannot leave.
+        rate: 1 / the length of the step.
     """
 
     model: Model
     voltages: np.ndarray
-    light: float
+    forcing: float
     local: np.ndarray
     traces: np.ndarray
     regimes: Regimes
+    held: np.ndarray | None = None
+    rate: float = 0.0
 
     def _part(self, first: int, size: int) -> np.ndarray:
-        return self.local[:, first : first + 2 * size].reshape(-1, 2, size)
+        count = self.model.count
+        return self.local[:, first : first + count * size].reshape(-1, count, size)
 
     @property
     def fluxes(self) -> np.ndarray:
-        """J [cell, carrier, Q]."""
+        """J [cell, species, Q]."""
         return self._part(0, self.model.spaces.flux_size)
 
     @property
     def amplitudes(self) -> np.ndarray:
-        """Y [cell, carrier, W]."""
-        return self._part(2 * self.model.spaces.flux_size, self.model.spaces.density_size)
+        """Y [cell, species, W]."""
+        return self._part(self.model.blocks.density[0].start, self.model.spaces.density_size)
 
     def potential_unknowns(self, batch: Selection = ALL) -> np.ndarray:
         """The potential's unknowns [cell, (ψ, its traces)]."""
@@ -92,40 +100,46 @@ class DeviceState:
 
     def unused_modes(self) -> np.ndarray:
         """The coefficients [facet, field, mode] of the traces that stay zero."""
-        nodal = np.pad(self.regimes.nodal, ((0, 0), (1, 0)))
-        return nodal[:, :, None] & (self.model.spaces.vertices.unit_trace == 0)
+        unused = np.zeros(self.traces.shape, dtype=bool)
+        unused[:, 1:, self.model.spaces.vertices.nodes :] = self.regimes.nodal[..., None]
+        return unused
 
     def trace_sizes(self) -> np.ndarray:
         """Scales [facet, field, mode] of the traces: 1 for the potential, else their own."""
         sizes = np.abs(self.traces)
         shared = sizes[:, 1:].max(axis=2, keepdims=True)
         sizes[:, 0], sizes[:, 1:] = 1, np.where(self.regimes.nodal[..., None], sizes[:, 1:], shared)
+        for species in np.flatnonzero(floors := self.model.coupling.floors):
+            own = sizes[:, 1 + species]
+            own += floors[species] * largest(self.model.cells.comm, own)
         return sizes
 
     @functools.cached_property
     def potential(self) -> CellField:
         """The potential of degree k + 1."""
-        spaces = self.model.spaces
-        values = np.einsum("cpu,cu->cp", spaces.enrichment, self.potential_unknowns())
+        model, spaces = self.model, self.model.spaces
+        values = np.zeros((model.cells.count, len(spaces.table)))
+        if model.coupling.has_potential:
+            values = np.einsum("cpu,cu->cp", model.laplacian.enrichment, self.potential_unknowns())
         return CellField(spaces.cells, spaces.degree + 1, values[:, None])
 
     def deltas(self, table: np.ndarray) -> np.ndarray:
-        """δ [carrier, cell, point], given the polynomials [polynomial, point]."""
-        rise = self.potential.values[:, 0, 1:] @ table[1:] * self.model.conducting[:, None]
-        return SIGNS[:, None, None] * rise
+        """δ [species, cell, point], given the polynomials [polynomial, point]."""
+        signs = (self.model.signs * self.model.present).T[:, :, None]
+        return signs * (self.potential.values[:, 0, 1:] @ table[1:])
 
     def node_deltas(self) -> np.ndarray:
-        """δ̂ [facet, carrier, node]."""
+        """δ̂ [facet, species, node]."""
         table = corner_table(self.model.skeleton.type, self.model.spaces.degree)
-        return SIGNS[:, None] * (self.traces[:, :1, 1:] @ table[1:])
+        return self.model.signs[:, None] * (self.traces[:, :1, 1:] @ table[1:])
 
     def node_values(self) -> np.ndarray:
-        """Ŷ [facet, carrier, node]."""
+        """Ŷ [facet, species, node]."""
         spaces = self.model.spaces
         table = spaces.vertices.trace_basis @ corner_table(spaces.skeleton.type, spaces.degree)
         return times(self.traces[:, 1:], polynomials.without_noise(table))
 
-    def node_exponents(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+    def node_exponents(self, species: int, cells: np.ndarray) -> np.ndarray:
         """The potential's part of the logarithm of `node_factors`."""
         model, spaces = self.model, self.model.spaces
         around = model.skeleton.cell_facets[cells]
@@ -135,29 +149,30 @@ class DeviceState:
         own = corners[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
         traces = self.traces[around, 0]
         rise = traces[:, :, 1:] @ corner_table(model.skeleton.type, spaces.degree)[1:]
-        jumps = self.regimes.sigma[cells, carrier, None, None] * (own - traces[:, :, :1] - rise)
-        return SIGNS[carrier] * (self.regimes.facet_theta[around, carrier, None] * rise + jumps)
+        jumps = self.regimes.sigma[cells, species, None, None] * (own - traces[:, :, :1] - rise)
+        shapes = self.regimes.facet_theta[around, species, None] * rise + jumps
+        return model.signs[species] * shapes
 
-    def node_factors(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+    def node_factors(self, species: int, cells: np.ndarray) -> np.ndarray:
         """From Ŷ to monotone cells' own density [cell, local facet, node].
 
         Where a cell's potential differs from its facet's, σ = 1 keeps the quasi-Fermi level
         continuous, and σ = 0 the density.
         """
         model, around = self.model, self.model.skeleton.cell_facets[cells]
-        steps = model.levels[cells, carrier, None] - model.facet_levels[around, carrier]
-        return np.exp(self.node_exponents(carrier, cells) + steps[:, :, None])
+        steps = model.levels[cells, species, None] - model.facet_levels[around, species]
+        return np.exp(self.node_exponents(species, cells) + steps[:, :, None])
 
-    def vertex_densities(self, carrier: int, cells: np.ndarray) -> np.ndarray:
+    def vertex_densities(self, species: int, cells: np.ndarray) -> np.ndarray:
         """The densities u [cell, vertex] of monotone cells."""
         vertices, around = self.model.spaces.vertices, self.model.skeleton.cell_facets[cells]
-        values = self.traces[around, 1 + carrier, : vertices.nodes]
+        values = self.traces[around, 1 + species, : vertices.nodes]
         return np.einsum(
-            "cvfn,cfn->cv", vertices.averages(cells), values * self.node_factors(carrier, cells)
+            "cvfn,cfn->cv", vertices.averages(cells), values * self.node_factors(species, cells)
         )
 
     def densities(self, points: np.ndarray | None = None) -> np.ndarray:
-        """The densities [carrier, cell, point] at reference points, or the quadrature's."""
+        """The densities [species, cell, point] at reference points, or the quadrature's."""
         spaces, cell, regimes = self.model.spaces, self.model.cells.type, self.regimes
         table, linear = spaces.table, spaces.hats
         if points is not None:
@@ -168,44 +183,72 @@ class DeviceState:
         deltas = self.deltas(table)
         amplitudes = times(self.amplitudes, table[: spaces.density_size]).transpose(1, 0, 2)
         densities = amplitudes * np.exp((regimes.theta * ~regimes.monotone).T[:, :, None] * deltas)
-        for carrier in np.flatnonzero(regimes.monotone.any(axis=0)).tolist():
-            cells = np.flatnonzero(regimes.monotone[:, carrier])
-            corners = self.deltas(corner_table(cell, spaces.degree + 1))[carrier, cells]
-            shares = regimes.theta[cells, carrier, None], regimes.sigma[cells, carrier, None]
-            trials = vertex_profiles(linear, *shares, corners, deltas[carrier, cells])
-            densities[carrier, cells] = np.einsum(
-                "cv,cvq->cq", self.vertex_densities(carrier, cells), trials
+        for species in np.flatnonzero(regimes.monotone.any(axis=0)).tolist():
+            cells = np.flatnonzero(regimes.monotone[:, species])
+            corners = self.deltas(corner_table(cell, spaces.degree + 1))[species, cells]
+            shares = regimes.theta[cells, species, None], regimes.sigma[cells, species, None]
+            trials = vertex_profiles(linear, *shares, corners, deltas[species, cells])
+            densities[species, cells] = np.einsum(
+                "cv,cvq->cq", self.vertex_densities(species, cells), trials
             )
         return densities
 
-    def density_sizes(self, carrier: int) -> np.ndarray:
-        """About how dense a carrier is in each cell: Y, or the largest u."""
-        sizes = np.abs(self.amplitudes[:, carrier]).sum(axis=1)
-        if len(cells := np.flatnonzero(self.regimes.monotone[:, carrier])):
-            sizes[cells] = np.abs(self.vertex_densities(carrier, cells)).max(axis=1)
+    def density_sizes(self, species: int) -> np.ndarray:
+        """About how dense a species is in each cell: Y, or the largest u."""
+        sizes = np.abs(self.amplitudes[:, species]).sum(axis=1)
+        if len(cells := np.flatnonzero(self.regimes.monotone[:, species])):
+            sizes[cells] = np.abs(self.vertex_densities(species, cells)).max(axis=1)
         return sizes
+
+    def field(self) -> np.ndarray:
+        """-∇ψ of the mixed form [x, cell, point]."""
+        laplacian = self.model.laplacian
+        mixed = np.einsum("ciu,cu->ci", laplacian.field, self.potential_unknowns())
+        values = self.model.spaces.flux_values(mixed)
+        return values if laplacian.softness is None else values * laplacian.softness
+
+    def inputs(self) -> np.ndarray:
+        """Those of the laws [input, cell, point], in the user's units."""
+        model, inputs = self.model, self.model.inputs_for(self.densities())
+        laws = [law.law for law in model.laws] + [law.law for _, law, _ in model.walls]
+        if any(law.reads_potential for law in laws):
+            inputs[model.count] = self.potential.values[:, 0] @ model.spaces.table
+        if any(law.reads_field for law in laws):
+            inputs[model.count + 1 :][: model.cells.dim] = self.field()
+        inputs[model.count :] *= model.coupling.thermal_voltage
+        return inputs
+
+    def terms(self) -> Terms[np.ndarray]:
+        """The laws' outputs at the points."""
+        return self.model.terms(self.inputs(), self.forcing)
+
+    @functools.cached_property
+    def peclets(self) -> np.ndarray:
+        """The range [cell, species] of δ where the species is present, traces included."""
+        model = self.model
+        inside = model.spaces.table.T @ self.potential.values[:, 0].T
+        values = np.concatenate([inside, self.traces[model.skeleton.cell_facets.T, 0, 0]])
+        ranges = values.max(axis=0) - values.min(axis=0)
+        return ranges[:, None] * (np.abs(model.signs) * model.present)
 
     @functools.cached_property
     def peclet(self) -> np.ndarray:
-        """The range [cell] of the potential in the semiconductor, traces included."""
-        inside = self.potential.values[:, 0] @ self.model.spaces.table
-        around = self.traces[self.model.skeleton.cell_facets, 0, 0]
-        return np.ptp(np.hstack([inside, around]), axis=1) * self.model.conducting
+        """The greatest of the `peclets` [cell]."""
+        return self.peclets.max(axis=1)
 
 
 def resting_state(
     model: Model, voltages: np.ndarray, potential: np.ndarray, traces: np.ndarray
-) -> DeviceState:
-    """Carriers in equilibrium with the ohmic contacts, for ψ [cell, W] and its traces."""
-    spaces, layout = model.spaces, model.layout
-    fermi = layout.fermi_level(voltages)
-    local = np.zeros((model.cells.count, 2 * spaces.flux_size + 3 * spaces.density_size))
-    local[:, -spaces.density_size :] = potential
-    exponents = model.levels + SIGNS * (potential[:, :1] - fermi)
-    means = 2 * spaces.flux_size + spaces.density_size * np.arange(2)
-    local[:, means] = np.exp(np.where(model.conducting[:, None], exponents, -np.inf))
-    all_traces = model.contact_traces(voltages)
-    all_traces[:, 0], free = traces, ~model.fixed[:, 1]
-    densities = np.exp(model.facet_levels[free] + SIGNS * (traces[free, :1] - fermi))
-    all_traces[free, 1:] = densities[:, :, None] * spaces.vertices.unit_trace
-    return DeviceState(model, voltages, 0.0, local, all_traces, resting_regimes(model))
+) -> CoupledState:
+    """Species in equilibrium with the reservoirs, for ψ [cell, W] and its traces."""
+    at, level = model.blocks, model.coupling.resting_level(voltages)
+    local = np.zeros((model.cells.count, at.local))
+    local[:, at.potential.start :] = potential
+    exponents = model.levels + model.signs * (potential[:, :1] - level)
+    means = [block.start for block in at.density]
+    local[:, means] = np.exp(np.where(model.present, exponents, -np.inf))
+    all_traces, free = model.given_traces(voltages), ~model.fixed[:, 1:]
+    all_traces[:, 0] = traces
+    densities = np.exp((model.facet_levels + model.signs * (traces[:, :1] - level))[free])
+    all_traces[:, 1:][free] = densities[:, None] * model.spaces.vertices.unit_trace
+    return CoupledState(model, voltages, 0.0, local, all_traces, weighted_regimes(model, 1.0))

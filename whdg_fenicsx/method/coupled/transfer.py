@@ -7,25 +7,25 @@ import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.meshing.refinement import Refinement
-from whdg_fenicsx.method.coupled.model import SIGNS, Model
+from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regimes, create_regimes
-from whdg_fenicsx.method.coupled.state import TINY, DeviceState, vertex_profiles
+from whdg_fenicsx.method.coupled.state import TINY, CoupledState, vertex_profiles
 from whdg_fenicsx.method.coupled.vertices import hats
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import anywhere
 
-# In kT/q: how far raising the degree may change the potential.
+# In thermal units: how far raising the degree may change the potential.
 _MOST_SHIFT = 2.0
 
 
 def _state_from_fields(
     model: Model,
-    old: DeviceState,
+    old: CoupledState,
     regimes: Regimes,
     potential: CellField,
     amplitudes: CellField,
     fluxes: np.ndarray,
-) -> DeviceState:
+) -> CoupledState:
     """Each trace is the mean of what its cells have on the facet. Nodal ones are left to be set."""
     spaces, skeleton, cell = model.spaces, model.skeleton, model.cells.type
     points, to_modes = polynomials.projection(skeleton.type, spaces.degree + 3)
@@ -34,24 +34,24 @@ def _state_from_fields(
 
     def on_facets(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
         modes = np.einsum("cfs,cfst->cft", values @ to_modes, turns)
-        return model.average_on_facets(modes, cells)[0]
+        return model.average_on_facets(modes, cells)
 
-    traces = np.empty((skeleton.count, 3, spaces.trace_size))
+    traces = np.empty((skeleton.count, 1 + model.count, spaces.trace_size))
     psi = np.stack([potential.at(x)[:, 0] for x in sides], axis=1)
     traces[:, 0] = on_facets(psi, np.ones(model.cells.count))
     own_mean, around = psi @ to_modes[:, :1], skeleton.cell_facets
-    for carrier, sign in enumerate(SIGNS):
-        shapes = regimes.theta[:, carrier, None, None] * (psi - potential.values[:, :, :1])
-        shapes -= regimes.facet_theta[around, carrier, None] * (psi - own_mean)
-        shapes += regimes.weighted[:, carrier, None, None] * (traces[around, 0, :1] - own_mean)
-        steps = model.facet_levels[around, carrier] - model.levels[:, carrier, None]
-        counted = model.conducting & ~regimes.monotone[:, carrier]
-        values = np.stack([amplitudes.at(x)[:, carrier] for x in sides], axis=1)
+    for species, sign in enumerate(model.signs):
+        shapes = regimes.theta[:, species, None, None] * (psi - potential.values[:, :, :1])
+        shapes -= regimes.facet_theta[around, species, None] * (psi - own_mean)
+        shapes += regimes.weighted[:, species, None, None] * (traces[around, 0, :1] - own_mean)
+        steps = model.facet_levels[around, species] - model.levels[:, species, None]
+        counted = model.present[:, species] & ~regimes.monotone[:, species]
+        values = np.stack([amplitudes.at(x)[:, species] for x in sides], axis=1)
         values *= np.exp((sign * shapes + steps[..., None]) * counted[:, None, None])
-        traces[:, 1 + carrier] = on_facets(values, counted) @ np.linalg.inv(
+        traces[:, 1 + species] = on_facets(values, counted) @ np.linalg.inv(
             spaces.vertices.trace_basis
         )
-    traces[model.fixed] = model.contact_traces(old.voltages)[model.fixed]
+    traces[model.fixed] = model.given_traces(old.voltages)[model.fixed]
 
     parts = (
         fluxes,
@@ -59,35 +59,47 @@ def _state_from_fields(
         potential.of_degree(spaces.degree).values,
     )
     local = np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
-    return replace(old, model=model, local=local, traces=traces, regimes=regimes)
+    return replace(old, model=model, local=local, traces=traces, regimes=regimes, held=None)
 
 
-def _set_nodal_traces(state: DeviceState, carrier: int, densities: np.ndarray) -> None:
+def _with_amounts(state: CoupledState, means: np.ndarray) -> CoupledState:
+    """Holding these means [cell, species] of the storage."""
+    return replace(state, held=np.repeat(means[..., None], len(state.model.spaces.weights), axis=2))
+
+
+def _held_means(state: CoupledState) -> np.ndarray:
+    measure = state.model.spaces.measure
+    return np.einsum("csq,cq->cs", state.held, measure) / measure.sum(axis=1, keepdims=True)
+
+
+def _set_nodal_traces(state: CoupledState, species: int, densities: np.ndarray) -> None:
     """From densities [cell, vertex], of which those of the monotone cells count."""
     model, vertices = state.model, state.model.spaces.vertices
-    monotone, nodal = state.regimes.monotone[:, carrier], state.regimes.nodal[:, carrier]
+    monotone, nodal = state.regimes.monotone[:, species], state.regimes.nodal[:, species]
     cells, logs = np.flatnonzero(monotone), np.zeros(vertices.of_nodes.shape)
     values = densities[cells[:, None, None], vertices.of_nodes[cells]]
-    logs[cells] = np.log(np.abs(values / state.node_factors(carrier, cells)) + TINY)
-    state.traces[nodal, 1 + carrier] = 0
-    means, _ = model.average_on_facets(logs, monotone)
-    state.traces[nodal, 1 + carrier, : vertices.nodes] = np.exp(means[nodal])
+    logs[cells] = np.log(np.abs(values / state.node_factors(species, cells)) + TINY)
+    state.traces[nodal, 1 + species] = 0
+    means = model.average_on_facets(logs, monotone)
+    state.traces[nodal, 1 + species, : vertices.nodes] = np.exp(means[nodal])
 
 
-def _carry_vertex_densities(state: DeviceState, refinement: Refinement, carrier: int) -> np.ndarray:
+def _carry_vertex_densities(
+    state: CoupledState, refinement: Refinement, species: int
+) -> np.ndarray:
     """The densities [fine cell, vertex] that the monotone cells have at their children's."""
     cells, corners = state.model.cells, basix.geometry(state.model.cells.type)
-    monotone = np.flatnonzero(state.regimes.monotone[:, carrier])
+    monotone = np.flatnonzero(state.regimes.monotone[:, species])
     densities = np.zeros((cells.count, len(corners)))
-    densities[monotone] = state.vertex_densities(carrier, monotone)
-    shape = state.potential.scaled(SIGNS[carrier])
+    densities[monotone] = state.vertex_densities(species, monotone)
+    shape = state.potential.scaled(state.model.signs[species])
     points = refinement.in_parents(corners)
     weights = hats(cells.type, points.reshape(-1, cells.dim))
     weights = weights.reshape(len(corners), *points.shape[:2]).transpose(1, 0, 2)
     trials = vertex_profiles(
         weights * (weights > 1e-3),
-        refinement.inherit(state.regimes.theta[:, carrier, None]),
-        refinement.inherit(state.regimes.sigma[:, carrier, None]),
+        refinement.inherit(state.regimes.theta[:, species, None]),
+        refinement.inherit(state.regimes.sigma[:, species, None]),
         refinement.inherit(shape.at(corners)[:, 0]),
         refinement.carry_field(shape).at(corners)[:, 0],
     )
@@ -97,35 +109,48 @@ def _carry_vertex_densities(state: DeviceState, refinement: Refinement, carrier:
     )
 
 
-def refine_state(state: DeviceState, marked: np.ndarray) -> DeviceState:
-    """Nearly the same state, on a mesh in which the marked cells are split."""
+def refine_state(state: CoupledState, refinement: Refinement) -> CoupledState:
+    """Nearly the same stationary state, on a finer mesh."""
     coarse, cells, degree = state.model, state.model.cells, state.model.spaces.degree
-    refinement = Refinement(coarse.skeleton, marked)
-    model, basis = Model(coarse.layout.refined(refinement), degree), coarse.spaces.flux_basis
+    model, basis = Model(coarse.coupling.refined(refinement), degree), coarse.spaces.flux_basis
     choices = state.regimes.kinds, state.regimes.theta, state.regimes.sigma
     regimes = create_regimes(model, *map(refinement.inherit, choices))
     potential = refinement.carry_field(state.potential)
     amplitudes = refinement.carry_field(CellField(cells, degree, state.amplitudes))
-    shift = (potential.mean - refinement.inherit(state.potential.mean)) * model.conducting[:, None]
-    amplitudes.values[:] *= np.exp(regimes.theta * ~regimes.monotone * SIGNS * shift)[:, :, None]
+    shift = (potential.mean - refinement.inherit(state.potential.mean)) * model.present
+    amplitudes.values[:] *= np.exp(regimes.theta * ~regimes.monotone * model.signs * shift)[
+        :, :, None
+    ]
     fluxes = []
-    for carrier in range(2):
-        physical = cells.jacobian @ np.tensordot(state.fluxes[:, carrier], basis, 1)
+    for species in range(model.count):
+        physical = cells.jacobian @ np.tensordot(state.fluxes[:, species], basis, 1)
         field = CellField(cells, degree + 1, physical).scaled(1 / np.abs(cells.determinant))
         reference = refinement.carry_field(field).pulled_back(degree + 1)
         reference = reference.scaled(np.sign(model.cells.determinant))
         fluxes.append(np.tensordot(reference.values, basis, ((1, 2), (1, 2))))
     finer = _state_from_fields(model, state, regimes, potential, amplitudes, np.stack(fluxes, 1))
     if anywhere(cells.comm, regimes.monotone):
-        for carrier in range(2):
-            _set_nodal_traces(finer, carrier, _carry_vertex_densities(state, refinement, carrier))
-    return finer
+        for species in range(model.count):
+            _set_nodal_traces(finer, species, _carry_vertex_densities(state, refinement, species))
+    if state.held is None:
+        return finer
+    return _with_amounts(finer, refinement.inherit(_held_means(state)))
 
 
-def raise_degree(state: DeviceState) -> DeviceState:
-    """The same state at one degree more. Only the traces' new modes are guessed."""
+def _with_tame_potential(state: CoupledState) -> CoupledState:
+    """In a cell that is far too wide, new top modes of ψ would swamp the exponentials."""
+    spaces, enrichment = state.model.spaces, state.model.laplacian.enrichment.copy()
+    top = enrichment[:, spaces.density_size :]
+    modes = np.einsum("cpu,cu->cp", top, state.potential_unknowns())
+    shift = np.abs(modes @ spaces.table[spaces.density_size :]).max(axis=1)
+    top /= np.maximum(shift / _MOST_SHIFT, 1)[:, None, None]
+    return replace(state, model=state.model.with_enrichment(enrichment))
+
+
+def raise_degree(state: CoupledState) -> CoupledState:
+    """The same stationary state at one degree more. Only the traces' new modes are guessed."""
     lower = state.model.spaces
-    model = Model(state.model.layout, lower.degree + 1)
+    model = Model(state.model.coupling, lower.degree + 1)
     shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
     amplitudes = CellField(lower.cells, lower.degree, state.amplitudes)
@@ -137,11 +162,8 @@ def raise_degree(state: DeviceState) -> DeviceState:
     traces[:, 1:, : lower.trace_size] = state.traces[:, 1:] @ lower.vertices.trace_basis
     traces[:, 1:] = traces[:, 1:] @ np.linalg.inv(basis)
     raised.traces[free] = traces[free]
-    # In a cell that is far too wide, the new top modes of ψ would swamp the exponentials.
-    top = model.spaces.enrichment[:, model.spaces.density_size :]
-    modes = np.einsum("cpu,cu->cp", top, raised.potential_unknowns())
-    shift = np.abs(modes @ model.spaces.table[model.spaces.density_size :]).max(axis=1)
-    top /= np.maximum(shift / _MOST_SHIFT, 1)[:, None, None]
+    if model.weighted:
+        raised = _with_tame_potential(raised)
     if lower.vertices.usable:
         # The monotone cells keep their densities, though the potential at a node changes.
         sums = model.skeleton.sum_from_cells(regimes.sigma * regimes.monotone)
@@ -152,4 +174,4 @@ def raise_degree(state: DeviceState) -> DeviceState:
         values = state.traces[:, 1:, : lower.vertices.nodes] * np.exp(shifts)
         raised.traces[:, 1:][regimes.nodal] = 0
         raised.traces[:, 1:, : lower.vertices.nodes][regimes.nodal] = values[regimes.nodal]
-    return raised
+    return raised if state.held is None else _with_amounts(raised, _held_means(state))

@@ -32,10 +32,26 @@ def hats(cell: CellType, points: np.ndarray) -> np.ndarray:
     return polynomials.without_noise(hat_coefficients(cell) @ polynomials.tabulate(cell, 1, points))
 
 
+@functools.cache
+def edge_ends(cell: CellType) -> tuple[np.ndarray, np.ndarray]:
+    """The vertices at which the edges start and end, with each edge taken both ways."""
+    first, second = np.array(basix.topology(cell)[1], dtype=np.int32).T
+    return np.concatenate([first, second]), np.concatenate([second, first])
+
+
+@functools.cache
+def trace_basis(facet: CellType, degree: int) -> np.ndarray:
+    """The basis [function, mode] of a density's trace; see `Vertices`."""
+    basis, nodes = np.eye(polynomials.count(facet, degree)), corner_table(facet, 1).shape[1]
+    if len(basis) >= nodes:
+        basis[:nodes, :nodes] = hat_coefficients(facet)
+    return basis
+
+
 class Vertices:
     """A facet's own copy of one of its vertices is called a node.
 
-    A carrier's trace is held in the basis of the facet's hat functions, followed by its
+    A density's trace is held in the basis of the facet's hat functions, followed by its
     polynomials of degree 2 and more. Where those vanish, the coefficients are the values at the
     nodes, and a small one is not lost in the round-off of a large one.
 
@@ -52,9 +68,7 @@ class Vertices:
         size, corners = polynomials.count(facet, degree), facets.facet_vertices(self._cells.type)
         self.usable = size >= corners.shape[1]
         self.nodes = corners.shape[1] if self.usable else 1
-        self.trace_basis = np.eye(size)
-        if self.usable:
-            self.trace_basis[: self.nodes, : self.nodes] = hat_coefficients(facet)
+        self.trace_basis = trace_basis(facet, degree)
         self.unit_trace = 1.0 * (np.arange(size) < self.nodes)
         orders = np.array(facets.symmetries(facet) if self._cells.dim > 1 else [(0,)])
         self.of_nodes = corners[np.arange(len(corners))[:, None], orders[skeleton.orientation]]
@@ -64,9 +78,15 @@ class Vertices:
         vertices = np.arange(len(basix.geometry(self._cells.type)))[:, None, None]
         return (self.of_nodes[batch, None] == vertices) / self._cells.dim
 
+    def edge_vectors(self) -> np.ndarray:
+        """From each edge's start to its end [cell, edge, x]."""
+        cells, (starts, ends) = self._cells, edge_ends(self._cells.type)
+        corners = (cells.offsets @ corner_table(cells.type, cells.degree)).transpose(0, 2, 1)
+        return corners[:, ends] - corners[:, starts]
+
     @functools.cached_property
     def conductances(self) -> np.ndarray:
-        """Weights ω [cell, vertex, vertex] with Σ ω (u_i - u_j)² ≈ ∫ |∇u|² over the edges.
+        """Weights ω [cell, edge] with Σ ω (u_i - u_j)² ≈ ∫ |∇u|² over the edges.
 
         They are those of linear elements, integrated at the vertices. An obtuse angle makes one
         negative. That one is dropped, and the rest are scaled so that the cell conducts no better
@@ -74,17 +94,15 @@ class Vertices:
         short circuit would not.
         """
         cells, cell = self._cells, self._cells.type
+        if cells.dim == 1:
+            return np.repeat(cells.volume[:, None] / cells.jacobian[:, 0] ** 2, 2, axis=1)
         slopes = hat_coefficients(cell) @ polynomials.derivatives(cell, 1) @ corner_table(cell, 1)
-        count = slopes.shape[1]
+        count, (starts, ends) = slopes.shape[1], edge_ends(cell)
         metric = cells.inverse @ cells.inverse.transpose(0, 2, 1)
-        weights = -np.tensordot(metric, np.einsum("aiq,bjq->abij", slopes, slopes) / count, 2)
-        edges = np.zeros((count, count))
-        first, second = np.transpose(basix.topology(cell)[1])
-        edges[first, second] = edges[second, first] = 1
-        least = _LEAST_CONDUCTANCE * np.linalg.eigvalsh(metric)[:, :1, None] / count
-        weights = edges * np.maximum(weights, least * (cells.dim > 1))
-        steps = basix.geometry(cell)[:, None] - basix.geometry(cell)
-        tensor = np.tensordot(weights, steps[..., None] * steps[:, :, None] / 2, 2)
-        jacobian = cells.jacobian
-        best = np.linalg.eigvalsh(jacobian @ tensor @ jacobian.transpose(0, 2, 1))[:, -1]
-        return weights * (cells.volume / best)[:, None, None]
+        products = np.einsum("aeq,beq->abe", slopes[:, starts], slopes[:, ends]) / count
+        least = _LEAST_CONDUCTANCE * np.linalg.eigvalsh(metric)[:, :1] / count
+        weights = np.maximum(-np.tensordot(metric, products, 2), least)
+        steps = basix.geometry(cell)[ends] - basix.geometry(cell)[starts]
+        tensor = np.tensordot(weights, steps[:, :, None] * steps[:, None] / 2, 1)
+        best = np.linalg.eigvalsh(cells.jacobian @ tensor @ cells.jacobian.transpose(0, 2, 1))
+        return weights * (cells.volume / best[:, -1])[:, None]

@@ -1,115 +1,103 @@
-"""The current through each contact.
+"""What flows in from a reservoir, or is gained by a floating region.
 
-A carrier's flux where it is dense is the small difference of huge terms, and drowns in their
-round-off. So it is taken on a cut around the contact that runs where the carrier is sparse, and
-the recombination between the cut and the contact is added.
+A species' flux where it is dense is the small difference of huge terms, and drowns in their
+round-off. So it is taken on a cut that runs where the species is sparse, and what is lost on the
+near side of the cut is added.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.method.coupled.model import SIGNS, Model
-from whdg_fenicsx.method.coupled.state import DeviceState
-from whdg_fenicsx.semiconductor.cell_fields import Blocks
-from whdg_fenicsx.semiconductor.materials import CHARGE
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.support.parallel import anywhere, largest, total
+
+type Region = tuple[np.ndarray, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
-class Terminal:
-    """A contact's current into the device, as a weighted sum.
+class Cut:
+    """What some regions gain, as a weighted sum.
 
     Attributes:
-        sources: The weights [cell] of the net generation.
-        sides: The weights [cell, carrier, local facet] of the outflows.
+        inside: The weights [cell, species] of what is made.
+        sides: The weights [cell, species, local facet] of the outflows of the cells around.
     """
 
-    sources: np.ndarray
+    inside: np.ndarray
     sides: np.ndarray
 
     def row_weights(self, model: Model) -> np.ndarray:
         """The weights [cell, row] of the sum, on the rows of the cells' tensors."""
-        at = Blocks(model)
-        weights = np.zeros((model.cells.count, at.size + 1))
+        at = model.blocks
+        weights, traces = np.zeros((model.cells.count, at.height)), at.trace[0].start
         by_node = self.sides[..., None] * model.spaces.vertices.unit_trace
-        weights[:, at.trace[0].start : -1] = by_node.reshape(
-            len(weights), at.size - at.trace[0].start
-        )
-        weights[:, -1] = -self.sources
+        weights[:, traces : at.size] = by_node.reshape(len(weights), at.size - traces)
+        weights[:, at.losses] = -self.inside
         return weights
 
-    def shares(self, model: Model, exchanges: np.ndarray) -> np.ndarray:
-        """Each cell's term of the sum, from the `exchanges` of a state."""
-        return np.einsum("ci,ci->c", self.row_weights(model), exchanges)
+    def value(self, model: Model, residuals: np.ndarray) -> float:
+        """The sum, from a state's residuals [cell, row]."""
+        at = model.blocks
+        # By themselves, since the losses of species that vanish in pairs cancel exactly.
+        lost = np.einsum("cs,cs->c", self.inside, residuals[:, at.losses])
+        rows = slice(at.trace[0].start, at.size)
+        passed = np.einsum("ci,ci->c", self.row_weights(model)[:, rows], residuals[:, rows])
+        return total(model.cells.comm, passed - lost)
 
-    def gross(self, state: DeviceState) -> float:
-        """About the size of the opposing flows whose difference the current is."""
-        model, spaces, cells = state.model, state.model.spaces, state.model.cells
-        densities = state.densities()
-        slopes = model.net_recombination(densities, 0.0, slice(None))[1]
-        recombining = np.abs(self.sources[:, None] * slopes * densities[0]) * spaces.measure
-        diffusing = np.abs(self.sides).sum(axis=2).T * (model.diffusivity * np.abs(densities)).min(
-            axis=2
-        )
-        conductance = cells.volume * (cells.inverse**2).sum(axis=(1, 2))
-        return total(cells.comm, recombining) + total(cells.comm, diffusing * conductance)
+    def gross(self, state: CoupledState) -> float:
+        """About the size of the opposing flows whose difference the sum is."""
+        model, cells, inputs = state.model, state.model.cells, state.inputs()
+        terms, slopes = model.terms_and_slopes(inputs, state.forcing)
+        densities = np.abs(inputs[: model.count])
+        reacting = np.abs(np.einsum("cs,srcq->rcq", self.inside, slopes.loss)) * densities
+        diffusing = np.abs(self.sides).sum(axis=2).T * (terms.diffusivity * densities).min(axis=2)
+        conductance = cells.volume * np.einsum("cax,cax->c", cells.inverse, cells.inverse)
+        reacted = total(cells.comm, reacting.max(axis=0) * model.spaces.measure)
+        return reacted + total(cells.comm, diffusing * conductance)
 
 
-def log_density(state: DeviceState, carrier: int) -> np.ndarray:
-    """About the logarithm [cell] of a carrier's density."""
-    return np.log(state.density_sizes(carrier) + 1e-300)
+def log_density(state: CoupledState, species: int) -> np.ndarray:
+    """About the logarithm [cell] of a species' density."""
+    return np.log(state.density_sizes(species) + 1e-300)
 
 
-def dense_region(
-    model: Model, seeds: np.ndarray, dense: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def dense_region(model: Model, species: int, seeds: np.ndarray, dense: np.ndarray | bool) -> Region:
     """The cells and the facets that dense cells connect to the flagged facets."""
-    dense = dense & model.conducting
+    dense = dense & model.present[:, species]
     reached = model.skeleton.connected_to(seeds, dense)
     return dense & reached[model.skeleton.cell_facets[:, 0]], reached
 
 
-def surround(model: Model, regions: dict[int, tuple[np.ndarray, np.ndarray]]) -> Terminal:
-    """What is made in a `dense_region` for each carrier, or flows into it, as a current."""
+def surround(model: Model, regions: dict[int, tuple[float, Region]]) -> Cut:
+    """The cut around a `dense_region` for each of some species, with a weight for each."""
     cell_facets = model.skeleton.cell_facets
-    sources, sides = (
-        np.zeros(len(cell_facets)),
-        np.zeros((len(cell_facets), 2, cell_facets.shape[1])),
-    )
-    for carrier, (inside, reached) in regions.items():
-        sources += SIGNS[carrier] * CHARGE * inside
-        sides[:, carrier] = SIGNS[carrier] * CHARGE * (reached[cell_facets] & ~inside[:, None])
-    return Terminal(sources, sides)
+    cut = Cut(np.zeros(model.present.shape), np.zeros((*model.present.shape, cell_facets.shape[1])))
+    for species, (weight, (inside, reached)) in regions.items():
+        cut.inside[:, species] = weight * inside
+        cut.sides[:, species] = weight * (reached[cell_facets] & ~inside[:, None])
+    return cut
 
 
-def _around_contact(state: DeviceState, name: str, carrier: int) -> tuple[np.ndarray, np.ndarray]:
-    """The dense region of a contact, down to the density that would join it to another."""
-    model, comm, density = state.model, state.model.cells.comm, log_density(state, carrier)
-    own = model.layout.facets[name]
-    low = -largest(comm, -density[model.conducting], -np.inf) - 1
+def _around(model: Model, species: int, density: np.ndarray, own: np.ndarray) -> Region:
+    """The dense region of a reservoir, down to the density that would join it to another."""
+    comm, others = model.cells.comm, model.coupling.given[:, 1 + species] & ~own
+    low = -largest(comm, -density[model.present[:, species]], -np.inf) - 1
     high = largest(comm, density, -np.inf)
     while high - low > 0.5:
         middle = (low + high) / 2
-        _, reached = dense_region(model, own, density > middle)
-        low, high = (
-            (middle, high) if anywhere(comm, reached & model.ohmic & ~own) else (low, middle)
-        )
-    return dense_region(model, own, density > high)
+        _, reached = dense_region(model, species, own, density > middle)
+        low, high = (middle, high) if anywhere(comm, reached & others) else (low, middle)
+    return dense_region(model, species, own, density > high)
 
 
-def create_terminal(state: DeviceState, name: str) -> Terminal:
-    """The cuts for an ohmic contact."""
-    return surround(state.model, {each: _around_contact(state, name, each) for each in range(2)})
-
-
-def terminal_currents(
-    state: DeviceState, exchanges: np.ndarray
-) -> dict[str, tuple[Terminal, float]]:
-    """For each ohmic contact, its cuts and the current into the device."""
-    terminals = {name: create_terminal(state, name) for name in state.model.layout.ohmic}
-    comm = state.model.cells.comm
-    return {
-        name: (each, total(comm, each.shares(state.model, exchanges)))
-        for name, each in terminals.items()
-    }
+def reservoir_flows(state: CoupledState, residuals: np.ndarray) -> dict[str, tuple[Cut, float]]:
+    """For each reservoir, its cut and Σ valence × what flows in from it."""
+    model, flows = state.model, {}
+    densities = {s: log_density(state, s) for s in np.flatnonzero(model.signs).tolist()}
+    for name in model.coupling.reservoirs:
+        own = model.coupling.electrodes[name]
+        regions = {s: (model.signs[s], _around(model, s, u, own)) for s, u in densities.items()}
+        flows[name] = (cut := surround(model, regions)), cut.value(model, residuals)
+    return flows

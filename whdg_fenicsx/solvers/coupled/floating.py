@@ -1,16 +1,18 @@
-"""Regions dense with a carrier that reaches no contact but through a barrier, like an open base.
+"""Regions of a species that no given density holds: closed ones, and those behind a barrier.
 
-Their level hangs on conductances below the round-off of those inside them, so the Jacobian is
-singular to double precision. The linear solver pins one trace in each, and the region's balance,
-taken on a cut through the barrier, then sets the level.
+Their level hangs on terms below the round-off of the conductances inside them, so the Jacobian is
+singular to double precision. The linear solver pins one trace in each. The region's balance, taken
+on a cut through the barrier, then sets the level. That also keeps a closed region's amount to
+round-off in a time step of any length.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.method.coupled.state import DeviceState
-from whdg_fenicsx.solvers.coupled.cuts import Terminal, dense_region, log_density, surround
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.cuts import Cut, dense_region, log_density, surround
+from whdg_fenicsx.solvers.coupled.linearised import Pin
 from whdg_fenicsx.support.parallel import anywhere, largest
 
 # In logarithms of the density: the depth that counts as a well, and the steps of the search.
@@ -23,56 +25,75 @@ class Well:
     """A floating region.
 
     Attributes:
-        facets: The pinned facet on the rank that pins it; empty on the others.
-        nodes: Likewise, the pinned coefficient of its trace.
-        balance: The net gain of the region's carriers, which vanishes at a solution.
+        balance: Its net gain, which vanishes at a solution.
+        closed: Whether it is a whole part of the species' domain.
     """
 
-    carrier: int
-    facets: np.ndarray
-    nodes: np.ndarray
-    balance: Terminal
+    pin: Pin
+    balance: Cut
+    closed: bool
 
 
-def _barriers(state: DeviceState, density: np.ndarray) -> np.ndarray:
-    """By cell, about the least density on the best path to an ohmic contact."""
+def _barriers(
+    state: CoupledState, species: int, density: np.ndarray, anchors: np.ndarray
+) -> np.ndarray:
+    """By cell, about the least density on the best path to the flagged facets."""
     model, comm = state.model, state.model.cells.comm
-    barrier, pending = density.copy(), model.conducting.copy()
+    barrier, pending = density.copy(), model.present[:, species].copy()
     level = largest(comm, density[pending], -np.inf)
     while anywhere(comm, pending):
         level = min(level, largest(comm, density[density <= level], -np.inf)) - _STEP
-        found = pending & dense_region(model, model.ohmic, density > level)[0]
+        found = pending & dense_region(model, species, anchors, density > level)[0]
         barrier[found], pending = level, pending & ~found
     return barrier
 
 
-def _densest_node(state: DeviceState, carrier: int, cells: np.ndarray) -> tuple[np.ndarray, ...]:
-    """By cell, a facet and its node. In a monotone cell, others may lie outside the well."""
-    around, nodes = state.model.skeleton.cell_facets[cells], state.model.spaces.vertices.nodes
-    values = state.traces[around, 1 + carrier, :nodes].reshape(len(cells), around.shape[1] * nodes)
+def _pin_highest(state: CoupledState, species: int, heights: np.ndarray) -> tuple[Pin, np.ndarray]:
+    """A pin on the densest node of the highest cell, and that cell on the rank that has it.
+
+    In a monotone cell, the other nodes may lie outside the well.
+    """
+    comm, nodes = state.model.cells.comm, state.model.spaces.vertices.nodes
+    cells = np.flatnonzero(heights == largest(comm, heights, -np.inf))[:1]
+    cells = cells[: comm.allgather(len(cells)).index(1) == comm.rank]
+    around = state.model.skeleton.cell_facets[cells]
+    values = state.traces[around, 1 + species, :nodes].reshape(len(cells), around.shape[1] * nodes)
     facet, node = np.divmod(values.argmax(axis=1), nodes)
-    return around[np.arange(len(cells)), facet], node
+    return Pin(1 + species, around[np.arange(len(cells)), facet], node), cells
 
 
-def find_wells(state: DeviceState) -> list[Well]:
-    """The wells of both carriers, deepest first."""
-    model, comm = state.model, state.model.cells.comm
-    wells: list[Well] = []
-    for carrier in range(2):
-        density = log_density(state, carrier)
-        barrier = _barriers(state, density)
-        depth = (density - barrier) * model.conducting
-        while (deepest := largest(comm, depth)) > _DEPTH and len(wells) < _MOST_WELLS:
-            cells = np.flatnonzero(depth == deepest)[:1]
-            cells = cells[: comm.allgather(len(cells)).index(1) == comm.rank]
-            facets, nodes = _densest_node(state, carrier, cells)
-            seed = np.zeros(model.skeleton.count, bool)
-            seed[facets] = True
-            rim = largest(comm, barrier[cells], -np.inf) + _STEP
-            inside, reached = dense_region(
-                model, model.skeleton.sum_over_ranks(seed), density > rim
-            )
-            balance = surround(model, {carrier: (inside, reached)})
-            wells.append(Well(carrier, facets, nodes, balance))
-            depth[inside] = 0
+def _wells_of(state: CoupledState, species: int) -> list[Well]:
+    model, comm, wells = state.model, state.model.cells.comm, []
+    density, anchors = log_density(state, species), model.coupling.given[:, 1 + species].copy()
+
+    def add_well(pin: Pin, dense: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
+        seed = np.zeros(model.skeleton.count, bool)
+        seed[pin.facets] = True
+        region = dense_region(model, species, seed := model.skeleton.sum_over_ranks(seed), dense)
+        wells.append(Well(pin, surround(model, {species: (1.0, region)}), dense is True))
+        return region[0], seed
+
+    loose = model.present[:, species] & ~dense_region(model, species, anchors, True)[0]
+    while anywhere(comm, loose):
+        pin, _ = _pin_highest(state, species, np.where(loose, density, -np.inf))
+        inside, seed = add_well(pin, True)
+        loose, anchors = loose & ~inside, anchors | seed
+    if not model.signs[species]:
+        return wells
+    # Below this, a density is not solved for, and its dips are no barriers.
+    if floor := model.coupling.floors[species]:
+        density = np.maximum(density, largest(comm, density, -np.inf) + np.log(floor) - _DEPTH)
+    barrier = _barriers(state, species, density, anchors)
+    depth = (density - barrier) * model.present[:, species]
+    for _ in range(_MOST_WELLS):
+        if largest(comm, depth) <= _DEPTH:
+            break
+        pin, cells = _pin_highest(state, species, depth)
+        inside, _ = add_well(pin, density > largest(comm, barrier[cells], -np.inf) + _STEP)
+        depth[inside] = 0
     return wells
+
+
+def find_wells(state: CoupledState) -> list[Well]:
+    """The floating regions of all species."""
+    return [well for species in range(state.model.count) for well in _wells_of(state, species)]

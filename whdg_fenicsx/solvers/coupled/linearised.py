@@ -1,13 +1,14 @@
 """One linear solve with the cells' tensors: condensation, the trace system, and recovery."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.local.condensation import condense, interleave, interleaved_batches
+from whdg_fenicsx import kernels
+from whdg_fenicsx.local.condensation import apply_response
+from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
-from whdg_fenicsx.solvers.coupled.floating import Well
-from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.ksp import create_solver
@@ -16,111 +17,128 @@ from whdg_fenicsx.trace.options import SolverOptions
 
 # Newton's method corrects what is left.
 _ACCURACY = 1e-10
+_BATCH_VALUES = 2**17
+
+type Unknowns = tuple[np.ndarray, np.ndarray]
 
 
-def solve_equilibrated(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
-    """Solve a small system whose rows differ widely in size."""
-    rows = np.abs(matrix).max(axis=1, keepdims=True)
-    try:
-        return np.linalg.solve(matrix / rows, rhs / rows)
-    except np.linalg.LinAlgError:
-        raise SolverError("The level of a floating region is not determined.") from None
+@dataclass(frozen=True, eq=False)
+class Pin:
+    """A coefficient of a trace that gets a spring. Both arrays are empty on all ranks but one."""
+
+    field: int
+    facets: np.ndarray
+    nodes: np.ndarray
 
 
 class LinearSolver:
-    """For the first `fields` fields. It keeps the matrix and its ordering between solves."""
+    """For some of the fields, while the others stay. It keeps the matrix between solves."""
 
-    def __init__(self, model: Model, fields: int, options: SolverOptions) -> None:
-        self.model, skeleton, modes = model, model.skeleton, model.spaces.trace_size
-        self._shape = skeleton.per_cell, fields, modes
-        self._matrix = TraceMatrix(skeleton, modes, model.fixed[:, :fields])
+    def __init__(self, model: Model, blocks: Blocks, fields: slice, options: SolverOptions) -> None:
+        self._skeleton, self._blocks, self._fields = model.skeleton, blocks, fields
+        self._matrix = TraceMatrix(model.skeleton, model.spaces.trace_size, model.fixed[:, fields])
         self._solver = TraceSolver(self._matrix, create_solver(self._matrix, options))
-        self._rows = self._columns = np.ones((skeleton.count, fields, modes))
-        # The tensors go field by field, and the matrix facet by facet.
-        by_field = np.arange(np.prod(self._shape)).reshape(fields, skeleton.per_cell, modes)
-        self._order = by_field.transpose(1, 0, 2).ravel()
+        self._local, self._traces = blocks.of_fields(fields)
+        self._shape = fields.stop - fields.start, model.spaces.trace_size
+        self._response = np.empty(0)
 
     def condense(
-        self, tensors_of: Callable[[slice], np.ndarray], size: int, sides: int = 1
+        self,
+        tensors_of: Callable[[slice], tuple[np.ndarray, np.ndarray]],
+        sides: int = 1,
+        transposed: bool = False,
     ) -> None:
-        """Condense and keep tensors [cell, size, size + sides], made for a batch of cells."""
-        cells, traces = self.model.cells, len(self._order)
-        local = size - traces
-        response = np.empty((cells.count, size, traces + sides))
-        with collectively(cells.comm):
-            for batch in self.model.spaces.batches():
-                tensors = tensors_of(batch)
-                for own, scratch in interleaved_batches(cells.indices[batch], size, size + sides):
-                    interleave(tensors[own[0] - batch.start : own[-1] + 1 - batch.start], scratch)
-                    # The diagonal blocks are definite in this order, and the rows' units differ.
-                    condense(own, scratch, local, local, response)
-        columns = np.r_[self._order, traces : traces + sides]
-        self._recovery = response[:, :local, columns]
-        self._reduced = response[:, local + self._order[:, None], columns]
+        """Condense tensors [cell, row, column] with right sides [cell, side, row], by batches.
+
+        There is no pivoting: the diagonal blocks are definite in this order, and the rows' units
+        differ.
+        """
+        count, picks = self._skeleton.cells.count, np.concatenate([self._local, self._traces])
+        if self._response.shape != (shape := (count, len(picks), len(self._traces) + sides)):
+            self._response = np.empty(shape)
+        self._sides, self._transposed = sides, transposed
+        step = 8 * max(1, _BATCH_VALUES // 8 // self._blocks.size**2)
+        with collectively(self._skeleton.comm):
+            for first in range(0, count, step):
+                tensors, rhs = tensors_of(batch := slice(first, first + step))
+                _, height, width = tensors.shape
+                kernels.call(
+                    "condense_picked",
+                    *(len(tensors), tensors, height * width),
+                    *((1, width) if transposed else (width, 1)),
+                    *(len(picks), picks, len(self._local)),
+                    *(sides, rhs.shape[2], rhs, self._response[batch]),
+                )
 
     def _of_cells(self, values: np.ndarray) -> np.ndarray:
         """Values [facet, field, mode] as [cell, trace]."""
-        return values[self.model.skeleton.cell_facets].reshape(-1, len(self._order))
+        return values[self._skeleton.cell_facets].reshape(-1, len(self._traces))
 
     def _on_facets(self, values: np.ndarray) -> np.ndarray:
         """Sums [facet, field, mode] of values [cell, trace]."""
-        by_facet = values.reshape(len(values), self._shape[0], self._matrix.block_size)
-        return self.model.skeleton.sum_over_cells(by_facet).reshape(-1, *self._shape[1:])
+        by_facet = values.reshape(len(values), self._skeleton.per_cell, self._matrix.block_size)
+        return self._skeleton.sum_over_cells(by_facet).reshape(-1, *self._shape)
 
     def assemble(
-        self,
-        sizes: np.ndarray,
-        unused: np.ndarray | bool = False,
-        wells: Sequence[Well] = (),
-        transposed: bool = False,
+        self, sizes: np.ndarray, unused: np.ndarray | None = None, pins: Sequence[Pin] = ()
     ) -> None:
-        """Equilibrate the trace system.
+        """Equilibrate the trace system: a column by its unknown's size, and a row by its terms.
 
         Args:
             sizes: The scales [facet, field, mode] of the state's traces.
             unused: Which coefficients of the traces stay zero.
-            wells: The regions to pin.
-            transposed: Whether the tensors were those of the adjoint problem.
+            pins: Where to add a spring.
         """
-        schur, skeleton = self._reduced[:, :, : len(self._order)], self.model.skeleton
-        used = ~np.broadcast_to(unused, sizes.shape)
+        schur = self._response[:, len(self._local) :, : len(self._traces)]
+        sizes = sizes[:, self._fields]
+        used = np.full(sizes.shape, True) if unused is None else ~unused[:, self._fields]
         sizes = np.where(sizes > 0, sizes, 1.0) * used
-        pattern = "cji,cj->ci" if transposed else "cij,cj->ci"
-        terms = self._on_facets(np.einsum(pattern, np.abs(schur), self._of_cells(sizes)))
+        scaled, own = np.abs(schur), self._of_cells(sizes)
+        terms = self._on_facets(
+            own[:, None] @ scaled if self._transposed else scaled @ own[..., None]
+        )
         inverse_terms = used / np.where(terms > 0, terms, 1.0)
-        self._rows, self._columns = (sizes, inverse_terms) if transposed else (inverse_terms, sizes)
-        scaled = schur * self._of_cells(self._rows)[:, :, None]
+        self._rows, self._columns = (inverse_terms, sizes)[:: -1 if self._transposed else 1]
+        np.multiply(schur, self._of_cells(self._rows)[:, :, None], out=scaled)
         scaled *= self._of_cells(self._columns)[:, None]
         ones = 1.0 * ~used
-        ones[skeleton.owned :] = 0
-        for well in wells:
-            ones[well.facets, 1 + well.carrier, well.nodes] = 1
-        facets = np.flatnonzero(ones.any(axis=(1, 2)))
-        size = self._matrix.block_size
+        ones[self._skeleton.owned :] = 0
+        for pin in pins:
+            ones[pin.facets, pin.field - self._fields.start, pin.nodes] = 1
+        facets, size = np.flatnonzero(ones.any(axis=(1, 2))), self._matrix.block_size
         self._matrix.assemble(scaled, (facets, ones[facets].reshape(-1, size, 1) * np.eye(size)))
 
-    def _apply(self, response: np.ndarray, traces: np.ndarray, side: int | None) -> np.ndarray:
-        size = len(self._order)
-        result = np.einsum("cij,cj->ci", response[:, :, :size], self._of_cells(traces))
-        return result if side is None else result + response[:, :, size + side]
+    def _apply(self, first_row: int, traces: np.ndarray, side: int | None) -> np.ndarray:
+        multiples = np.zeros((len(self._response), self._sides))
+        if side is not None:
+            multiples[:, side] = 1
+        traces = traces.reshape(-1, self._matrix.block_size)
+        return apply_response(self._response, first_row, self._skeleton, traces, multiples)
 
-    def _solve_scaled(self, rhs: np.ndarray) -> np.ndarray:
+    def _solve_scaled(
+        self, rhs: np.ndarray, given: np.ndarray | float, side: int | None
+    ) -> Unknowns:
         scaled, *_ = self._solver.refine(rhs.reshape(-1, self._matrix.block_size), _ACCURACY)
-        return scaled.reshape(rhs.shape) * self._columns
+        own = given + scaled.reshape(rhs.shape) * self._columns
+        local = np.zeros((len(self._response), self._blocks.local))
+        local[:, self._local] = self._apply(0, own, side)[:, : len(self._local)]
+        traces = np.zeros((len(own), 1 + len(self._blocks.trace), own.shape[2]))
+        traces[:, self._fields] = own
+        return local, traces
 
-    def solve(self, given: np.ndarray, side: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    def solve(self, given: np.ndarray, side: int = 0) -> Unknowns:
         """The local unknowns and traces that cancel a right side, given the fixed traces."""
-        rhs = self._on_facets(self._apply(self._reduced, given, side)) * self._rows
-        traces = given + self._solve_scaled(rhs)
-        return self._apply(self._recovery, traces, side), traces
+        given = given[:, self._fields]
+        rhs = self._on_facets(self._apply(len(self._local), given, side)) * self._rows
+        return self._solve_scaled(rhs, given, side)
+
+    def shift(self, pin: Pin) -> Unknowns:
+        """The same for a pull on a pin."""
+        rhs = np.zeros((self._skeleton.count, *self._shape))
+        rhs[pin.facets, pin.field - self._fields.start, pin.nodes] = 1
+        return self._solve_scaled(self._skeleton.sum_over_ranks(rhs), 0.0, None)
 
     def by_cell(self, local: np.ndarray, traces: np.ndarray) -> np.ndarray:
-        """The result of a solve as [cell, column of the tensor]."""
-        return np.hstack([local, self._of_cells(traces)[:, np.argsort(self._order)]])
-
-    def shift(self, well: Well) -> tuple[np.ndarray, np.ndarray]:
-        """The same for a move of a well's pin."""
-        rhs = np.zeros((self.model.skeleton.count, *self._shape[1:]))
-        rhs[well.facets, 1 + well.carrier, well.nodes] = 1
-        traces = self._solve_scaled(self.model.skeleton.sum_over_ranks(rhs))
-        return self._apply(self._recovery, traces, None), traces
+        """Unknowns as [cell, column of the tensor]."""
+        own = traces[self._skeleton.cell_facets].transpose(0, 2, 1, 3)
+        return np.hstack([local, own.reshape(len(local), self._blocks.size - self._blocks.local)])

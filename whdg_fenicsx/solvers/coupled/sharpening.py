@@ -6,7 +6,7 @@ import numpy as np
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.coupled.selection import with_suited_regimes
-from whdg_fenicsx.method.coupled.state import DeviceState
+from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, total
@@ -19,12 +19,12 @@ def _with_neighbours(skeleton: Skeleton, flags: np.ndarray) -> np.ndarray:
     return touched[skeleton.cell_facets, 0].any(axis=1)
 
 
-def _lowness(state: DeviceState) -> np.ndarray:
-    """0 [cell, carrier] at high order, 1 if monotone, and 2 in the box method."""
+def _lowness(state: CoupledState) -> np.ndarray:
+    """0 [cell, species] at high order, 1 if monotone, and 2 in the box method."""
     return 1 * state.regimes.monotone + state.regimes.box[:, None]
 
 
-def _promotions(newton: Newton, state: DeviceState) -> tuple[list[DeviceState], DeviceState]:
+def _promotions(newton: Newton, state: CoupledState) -> tuple[list[CoupledState], CoupledState]:
     """States with ever fewer cells of lowest order, and the last in the regimes that suit it."""
     skeleton, states = state.model.skeleton, [state]
     held = np.zeros(skeleton.cells.count, dtype=bool)
@@ -33,7 +33,7 @@ def _promotions(newton: Newton, state: DeviceState) -> tuple[list[DeviceState], 
         if not anywhere(skeleton.comm, _lowness(suited) < _lowness(states[-1])):
             return states, suited
         try:
-            states.append(newton.solve(suited, state.voltages, state.light, LOOSE))
+            states.append(newton.solve(suited, state.voltages, state.forcing, LOOSE))
         except SolverError:
             held = _with_neighbours(skeleton, held | newton.restless)
             continue
@@ -43,10 +43,10 @@ def _promotions(newton: Newton, state: DeviceState) -> tuple[list[DeviceState], 
     return states, with_suited_regimes(states[-1], held=True)
 
 
-def sharpen(newton: Newton, state: DeviceState) -> DeviceState:
+def sharpen(newton: Newton, state: CoupledState) -> CoupledState:
     """Converge fully, with as few cells of lowest order as Newton's method allows."""
     states, suited = _promotions(newton, state)
     for start in (suited, *states[:0:-1]):
         with contextlib.suppress(SolverError):
-            return newton.solve(start, state.voltages, state.light, TIGHT)
-    return newton.solve(state, state.voltages, state.light, TIGHT)
+            return newton.solve(start, state.voltages, state.forcing, TIGHT)
+    return newton.solve(state, state.voltages, state.forcing, TIGHT)

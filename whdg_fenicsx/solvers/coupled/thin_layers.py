@@ -7,42 +7,38 @@ a higher degree does not show the fall that a real layer needs.
 import numpy as np
 
 from whdg_fenicsx.method.coupled.model import Model
-from whdg_fenicsx.method.coupled.state import TINY, DeviceState
+from whdg_fenicsx.method.coupled.state import TINY, CoupledState
 from whdg_fenicsx.reference import facets
-from whdg_fenicsx.semiconductor.cell_fields import Blocks
-from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.support.parallel import largest
 
 
 @np.errstate(all="ignore")
-def missed_falls(state: DeviceState, exchanges: np.ndarray) -> np.ndarray:
+def missed_falls(state: CoupledState, residuals: np.ndarray) -> np.ndarray:
     """The fall [cell, local facet] across such a layer, beyond what the cell about has."""
-    model, cells, at = state.model, state.model.cells, Blocks(state.model)
+    model, cells, at = state.model, state.model.cells, state.model.blocks
+    permittivity = model.laplacian.mean_permittivity
     thinness = np.linalg.norm(facets.area_normals(cells.type) @ cells.inverse, axis=2)
-    outflows = exchanges[:, at.local : at.potential.stop : model.spaces.trace_size]
-    outward = outflows / (thinness * (cells.volume * model.permittivity)[:, None])
-    electrons, holes = np.abs(state.densities()) @ model.spaces.weights * model.conducting
-    voltage = model.layout.thermal_voltage
-    debye = np.sqrt(model.permittivity * voltage / CHARGE / (electrons + holes + TINY))[:, None]
+    outflows = residuals[:, at.local : at.potential.stop : model.spaces.trace_size]
+    outward = outflows / (thinness * (cells.volume * permittivity)[:, None])
+    responses = (np.abs(state.densities()) @ model.spaces.weights).T * np.abs(model.charges)
+    debye = np.sqrt(permittivity / (responses @ np.abs(model.signs) + TINY))[:, None]
     # The fall is x for a weak field, x² / 2 where it depletes, and 2 log x where it accumulates.
     x = np.abs(outward) * debye
-    depletes = outward * (electrons - holes)[:, None] < 0
+    depletes = outward * (responses @ np.sign(model.signs))[:, None] < 0
     falls = np.where(depletes, np.hypot(x, x**2 / 2), 2 * np.arcsinh(x / 2))
     thin = debye * (1 + x * depletes) * thinness < 1 / (model.spaces.degree + 2)
     return np.where(thin, np.maximum(falls - 1.5 * state.peclet[:, None], 0), 0)
 
 
 def thin_layer_doubts(falls: np.ndarray, richer: Model, weights: np.ndarray) -> np.ndarray:
-    """The `missed_falls` times the adjoint field beyond them [terminal, cell]."""
+    """The `missed_falls` times the adjoint field beyond them [goal, cell]."""
     spaces, skeleton = richer.spaces, richer.skeleton
-    means = spaces.stiffness[:, spaces.density_size :: spaces.trace_size]
-    fields = np.einsum("cfu,tcu->cft", means, weights[:, :, Blocks(richer).potential])
-    fields = np.abs(fields) * richer.permittivity[:, None, None]
-    either_side = skeleton.sum_over_cells(fields)[skeleton.cell_facets]
-    return np.einsum("cf,cft->tc", falls, either_side)
+    means = richer.laplacian.stiffness[:, spaces.density_size :: spaces.trace_size]
+    fields = np.abs(np.einsum("cfu,tcu->cft", means, weights[:, :, richer.blocks.potential]))
+    return np.einsum("cf,cft->tc", falls, skeleton.sum_over_cells(fields)[skeleton.cell_facets])
 
 
-def gross_misses(state: DeviceState, falls: np.ndarray) -> np.ndarray:
+def gross_misses(state: CoupledState, falls: np.ndarray) -> np.ndarray:
     """The share [cell] of the whole potential that is missed, where no linear estimate holds."""
     comm, potential = state.model.cells.comm, state.traces[:, 0, 0]
     span = largest(comm, potential, -np.inf) + largest(comm, -potential, -np.inf)

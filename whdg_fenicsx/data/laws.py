@@ -1,0 +1,111 @@
+"""Pointwise laws: UFL differentiates them, and FFCx compiles them for one point."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from mpi4py import MPI
+
+import ffcx
+import numpy as np
+import ufl
+from dolfinx import jit
+from ffcx.codegeneration.jit import compile_expressions
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import extract_coefficients
+
+from whdg_fenicsx.data.symbols import FORCING, Unknown
+from whdg_fenicsx.data.translation import POTENTIAL_INPUTS, Sampled, Translation
+
+
+@jit.mpi_jit_decorator
+def _compile(expression: Any) -> tuple[Any, Any]:
+    options = ffcx.get_options({"scalar_type": "float64"})
+    (compiled,), module, _ = compile_expressions(
+        [(expression, np.full((1, 1), 0.5))], options, **jit.get_options({"timeout": 600})
+    )
+    return compiled, module
+
+
+@dataclass(frozen=True, eq=False)
+class Law:
+    """Some scalar functions of the densities, the potential and the field, compiled.
+
+    Attributes:
+        outputs: The expressions, of the `symbols`.
+        symbols: Those of the inputs, then of the `fields`, then of the `parameters`.
+        pattern: The derivatives [entry, (output, input)] that are not zero.
+        fields: What has to be sampled.
+        parameters: Numbers, or Constants with an index. The first is the forcing.
+        sources: What each argument of the kernel is, as in ``interface.h``.
+        kernel: Its address, in the `module`.
+    """
+
+    species: int
+    outputs: list[Any]
+    symbols: list[Any]
+    pattern: np.ndarray
+    fields: list[Sampled]
+    parameters: list[Any]
+    sources: np.ndarray
+    kernel: int
+    module: Any
+
+    @property
+    def reads_potential(self) -> bool:
+        """Whether it depends on the potential itself."""
+        return self.species in self.sources
+
+    @property
+    def reads_field(self) -> bool:
+        """Whether it depends on the field."""
+        return any(self.species + i in self.sources for i in range(1, POTENTIAL_INPUTS))
+
+    def follows_density(self, output: int) -> bool:
+        """Whether an output varies with any density."""
+        return bool((self.pattern[self.pattern[:, 0] == output, 1] < self.species).any())
+
+    def parameter_values(self) -> np.ndarray:
+        """The parameters as they are now."""
+        return np.array([p if isinstance(p, float) else p[0].value[p[1]] for p in self.parameters])
+
+    def carried(self, carry: Callable[[Any], Any]) -> Self:
+        """The same law, with its fields carried to another mesh."""
+        return replace(self, fields=[replace(f, value=carry(f.value)) for f in self.fields])
+
+
+def compile_law(
+    comm: MPI.Comm,
+    expressions: Sequence[Any],
+    densities: Sequence[Unknown],
+    potential: Unknown | None = None,
+) -> Law:
+    """The law with these scalar outputs. Collective."""
+    translation = Translation(densities, potential)
+    outputs = [expand_derivatives(translation(ufl.as_ufl(each))) for each in expressions]
+    derivatives = {}
+    for i, output in enumerate(outputs):
+        held = set(extract_coefficients(output))
+        for j, argument in enumerate(translation.inputs):
+            if argument in held:
+                derivatives[i, j] = expand_derivatives(ufl.diff(output, argument))
+    # The forcing comes last, so that even a law of zeros has an argument.
+    whole = ufl.as_vector([*outputs, *derivatives.values(), translation(FORCING)])
+    compiled, module = _compile(comm, whole)
+
+    varying = [*translation.inputs, *translation.fields]
+    places = {symbol: i for i, symbol in enumerate(varying)}
+    places |= {symbol: -1 - i for i, symbol in enumerate(translation.parameters)}
+    held_by_all = extract_coefficients(whole)
+    used = (compiled.original_coefficient_positions[i] for i in range(compiled.num_coefficients))
+    return Law(
+        len(densities),
+        outputs,
+        [*varying, *translation.parameters],
+        np.array(list(derivatives), dtype=np.int32).reshape(-1, 2),
+        list(translation.fields.values()),
+        list(translation.parameters.values()),
+        np.array([places[held_by_all[i]] for i in used], dtype=np.int32),
+        int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64)),
+        module,
+    )

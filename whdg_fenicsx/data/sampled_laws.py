@@ -1,0 +1,105 @@
+"""A law with its data at the quadrature points of some cells, or of some boundary facets."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from ufl.classes import FacetNormal, SpatialCoordinate
+
+from whdg_fenicsx import kernels
+from whdg_fenicsx.data.coefficients import Sampler
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.translation import Sampled
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.support.parallel import collectively
+
+
+class SampledLaw:
+    """The data are those of the moment at which it is made.
+
+    Attributes:
+        rows: By site, its row in `fields`, or -1 where the law does not hold.
+        fields: Values [row, field, point].
+        members: The kernels' ``Law``.
+    """
+
+    def __init__(self, law: Law, site_count: int, sites: np.ndarray, fields: np.ndarray) -> None:
+        self.law, self.fields, self.parameters = law, fields, law.parameter_values()
+        if not np.isfinite(self.parameters).all():
+            raise ValueError("A number or a Constant in a law is NaN or infinite.")
+        self.rows = np.full(site_count, -1, dtype=np.int32)
+        self.rows[sites] = np.arange(len(sites))
+        self.members: dict[str, Any] = {
+            "kernel": law.kernel,
+            "outputs": len(law.outputs),
+            "entries": len(law.pattern),
+            "arguments": len(law.sources),
+            "fields": len(law.fields),
+            "reads_potential": law.reads_potential,
+            "reads_field": law.reads_field,
+            "pattern": law.pattern,
+            "sources": law.sources,
+            "rows": self.rows,
+            "parameters": self.parameters,
+            "field_values": fields,
+        }
+        self._struct = kernels.Struct("Law", self.members)
+
+    def force(self, forcing: float) -> None:
+        """Set the share of the forcing for the next evaluations."""
+        self.parameters[0] = forcing
+
+    def apply(
+        self, sites: np.ndarray, inputs: np.ndarray, values: np.ndarray, slopes: np.ndarray | None
+    ) -> None:
+        """Fill in values [output, site, point], and their slopes [output, density, site, point]."""
+        sizes = inputs.shape[2], self.law.species
+        kernels.call("apply_law", self._struct, len(sites), sites, *sizes, inputs, values, slopes)
+
+
+def _sample_fields(
+    law: Law, cells: Cells, own: np.ndarray, points: int, sample: Callable[[Sampled], np.ndarray]
+) -> np.ndarray:
+    values = np.empty((len(own), len(law.fields), points))
+    for i, field in enumerate(law.fields):
+        values[:, i] = sample(field)
+        if field.origin is not None and field.origin.allows is not None:
+            with collectively(cells.comm):
+                if (bad := ~field.origin.allows(values[:, i]).all(axis=1)).any():
+                    place = cells.locate(np.isin(cells.indices, own[bad]))
+                    raise ValueError(f"{field.name} {field.origin.complaint}, near {place}.")
+    return values
+
+
+def _sampler(field: Sampled, cells: Cells) -> Sampler:
+    return Sampler(field.name, field.value, cells, vector=field.component is not None)
+
+
+def sample_in_cells(law: Law, cells: Cells, flags: np.ndarray, points: np.ndarray) -> SampledLaw:
+    """At reference points of the flagged cells. Collective."""
+    own = cells.indices[flags]
+
+    def sample(field: Sampled) -> np.ndarray:
+        if field.value is FacetNormal:
+            raise ValueError("A law holds FacetNormal, which only boundary conditions may.")
+        if field.value is SpatialCoordinate:
+            return cells.positions(points, own)[field.component]
+        return _sampler(field, cells).at(points, only=flags)[own, field.component or 0]
+
+    return SampledLaw(law, cells.count, own, _sample_fields(law, cells, own, len(points), sample))
+
+
+def sample_on_facets(law: Law, cells: Cells, rule: FacetQuadrature) -> SampledLaw:
+    """At the points of a rule on the boundary. Collective."""
+
+    def sample(field: Sampled) -> np.ndarray:
+        if field.value is FacetNormal:
+            return rule.normals[:, field.component]
+        if field.value is SpatialCoordinate:
+            return rule.sample(Sampler(field.name, lambda x: x[field.component], cells))
+        return rule.sample(_sampler(field, cells), field.component or 0)
+
+    fields = _sample_fields(law, cells, rule.cells, len(rule.weights), sample)
+    per_cell = len(rule.points)
+    return SampledLaw(law, cells.count * per_cell, rule.cells * per_cell + rule.local, fields)

@@ -1,0 +1,87 @@
+"""What the UFL expression of a law is made of, besides UFL's and DOLFINx's own terms."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Self
+
+import basix.ufl
+import numpy as np
+import ufl
+from ufl.algorithms.replace import Replacer
+from ufl.corealg.map_dag import map_expr_dag
+
+# A law sees at least this density, so that it may divide by one.
+LEAST_DENSITY = 1e-150
+
+
+_NO_MESH = ufl.Mesh(basix.ufl.element("Lagrange", "interval", 1, shape=(1,)))
+
+
+def _space(domain: ufl.Mesh, degree: int, shape: tuple[int, ...] = ()) -> ufl.FunctionSpace:
+    element = basix.ufl.element("DG", domain.ufl_cell().cellname, degree, shape=shape or None)
+    return ufl.FunctionSpace(domain, element)
+
+
+@functools.cache
+def _numbers() -> ufl.FunctionSpace:
+    return _space(_NO_MESH, 0)
+
+
+def new_argument() -> ufl.Coefficient:
+    """A symbol for a plain number, which belongs to no mesh."""
+    return ufl.Coefficient(_numbers())
+
+
+class _Named(ufl.Coefficient):
+    def __new__(cls, *args: Any, **options: Any) -> Self:
+        return object.__new__(cls)
+
+    def __init__(self, name: str, domain: ufl.Mesh | None, shape: tuple[int, ...]) -> None:
+        # Of a degree at which UFL takes no derivative for zero.
+        super().__init__(_space(domain or _NO_MESH, 3, shape))
+        self.name = name
+
+    def __str__(self) -> str:
+        return self.name
+
+
+class Unknown(_Named):
+    """A density or a potential, as it stands in laws."""
+
+    def __init__(self, name: str, domain: ufl.Mesh | None = None) -> None:
+        super().__init__(name, domain, ())
+
+
+class Given(_Named):
+    """Any coefficient as a term of a law.
+
+    Attributes:
+        allows: Which of its values are valid.
+        complaint: What to say of the others.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        value: Any,
+        allows: Callable[[np.ndarray], np.ndarray] | None = None,
+        complaint: str = "",
+        shape: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__(name, None, shape)
+        self.value, self.allows, self.complaint = value, allows, complaint
+
+
+# The share of a law's forcing that is switched on. Continuation raises it to 1.
+FORCING = Unknown("forcing")
+
+
+def substituted(expression: Any, terms: dict[Any, Any]) -> Any:
+    """Like ``ufl.replace``, whose caches would keep every mesh alive."""
+    return map_expr_dag(Replacer(terms), ufl.as_ufl(expression))
+
+
+def without_dips(expression: Any, densities: Sequence[Unknown]) -> Any:
+    """A polynomial can dip below zero where it is under-resolved. That counts as no density."""
+    floors = {u: ufl.conditional(u < 0, LEAST_DENSITY, u + LEAST_DENSITY) for u in densities}
+    return substituted(expression, floors)

@@ -1,0 +1,175 @@
+#include "dual.h"
+
+#include <setjmp.h>
+
+static void *take(Tape *tape, size_t bytes) {
+  void *block = tape->memory + tape->used;
+  if ((tape->used += (bytes + 63) / 64 * 64) > tape->capacity)
+    longjmp(*(jmp_buf *)tape->when_full, 1);
+  return block;
+}
+
+static Lanes *lanes(Tape *tape, int size) { return take(tape, sizeof(Lanes) * size); }
+
+double *numbers(Tape *tape, int size) {
+  return memset(take(tape, sizeof(double) * size), 0, sizeof(double) * size);
+}
+
+Dual constants(Tape *tape, int size, const double *values) {
+  const size_t bytes = sizeof(Lanes *) * tape->chunks;
+  return (Dual){size, values ? values : numbers(tape, size), memset(take(tape, bytes), 0, bytes)};
+}
+
+static Lanes *zero_chunk(Tape *tape, Dual x, int chunk) {
+  if (!x.slope[chunk]) x.slope[chunk] = memset(lanes(tape, x.size), 0, sizeof(Lanes) * x.size);
+  return x.slope[chunk];
+}
+
+Dual unknowns(Tape *tape, int first_column, int size, const double *values) {
+  const Dual x = constants(tape, size, values);
+  if (tape->chunks)
+    FOR(i, size) zero_chunk(tape, x, (first_column + i) / LANES)[i][(first_column + i) % LANES] = 1;
+  return x;
+}
+
+Dual part(Tape *tape, Dual x, int first, int size) {
+  const Dual y = constants(tape, size, x.value + first);
+  FOR(k, tape->chunks)
+    if (x.slope[k] && any_nonzero(x.slope[k] + first, size)) y.slope[k] = x.slope[k] + first;
+  return y;
+}
+
+Dual picked(Tape *tape, Dual x, int size, const int *indices) {
+  double *value = numbers(tape, size);
+  const Dual y = constants(tape, size, value);
+  FOR(i, size) value[i] = x.value[indices[i]];
+  FOR(k, tape->chunks) if (x.slope[k]) {
+    y.slope[k] = lanes(tape, size);
+    FOR(i, size) y.slope[k][i] = x.slope[k][indices[i]];
+  }
+  return y;
+}
+
+Dual joined(Tape *tape, int count, const Dual *parts) {
+  int size = 0, first = 0;
+  FOR(p, count) size += parts[p].size;
+  double *value = numbers(tape, size);
+  const Dual y = constants(tape, size, value);
+  for (const Dual *x = parts; x < parts + count; first += x++->size) {
+    memcpy(value + first, x->value, sizeof(double) * x->size);
+    FOR(k, tape->chunks) if (x->slope[k])
+      memcpy(zero_chunk(tape, y, k) + first, x->slope[k], sizeof(Lanes) * x->size);
+  }
+  return y;
+}
+
+/* Inlined for each constant block, so that its sums stay in registers. */
+static inline __attribute__((always_inline)) void multiply_block(
+    int rows, int chunks, const double *matrix, int down, int across, int size, Lanes *const *x,
+    Lanes *const *y, int first) {
+  Lanes sums[4][3] = {0};
+  FOR(j, size) FOR(r, rows) FOR(k, chunks)
+    sums[r][k] += matrix[(first + r) * down + j * across] * x[k][j];
+  FOR(r, rows) FOR(k, chunks) y[k][first + r] = sums[r][k];
+}
+
+static inline __attribute__((always_inline)) void multiply_chunks(
+    int rows, int chunks, const double *matrix, int down, int across, int size, Lanes *const *x,
+    Lanes *const *y) {
+  int i = 0;
+  for (; rows - i >= 4; i += 4) multiply_block(4, chunks, matrix, down, across, size, x, y, i);
+  for (; rows - i >= 2; i += 2) multiply_block(2, chunks, matrix, down, across, size, x, y, i);
+  for (; i < rows; i++) multiply_block(1, chunks, matrix, down, across, size, x, y, i);
+}
+
+static Dual mapped(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
+  double *restrict value = numbers(tape, size);
+  FOR(j, x.size) FOR(i, size) value[i] += matrix[i * down + j * across] * x.value[j];
+  const Dual y = constants(tape, size, value);
+  Lanes *from[tape->chunks + 1], *to[tape->chunks + 1];
+  int count = 0, k = 0;
+  FOR(c, tape->chunks) if (x.slope[c])
+    from[count] = x.slope[c], to[count++] = y.slope[c] = lanes(tape, size);
+  for (; count - k >= 3; k += 3) multiply_chunks(size, 3, matrix, down, across, x.size, from + k, to + k);
+  for (; count - k >= 2; k += 2) multiply_chunks(size, 2, matrix, down, across, x.size, from + k, to + k);
+  for (; k < count; k++) multiply_chunks(size, 1, matrix, down, across, x.size, from + k, to + k);
+  return y;
+}
+
+Dual times(Tape *tape, int size, const double *matrix, Dual x) {
+  return mapped(tape, size, matrix, x.size, 1, x);
+}
+
+Dual transposed_times(Tape *tape, int size, const double *matrix, Dual x) {
+  return mapped(tape, size, matrix, 1, size, x);
+}
+
+Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arguments,
+           const double *const *derivatives) {
+  const Dual y = constants(tape, size, value);
+  FOR(k, tape->chunks) FOR(a, count) {
+    const Lanes *x = arguments[a].slope[k];
+    const double *factor = derivatives[a];
+    const int step = arguments[a].size > 1;
+    if (!x) continue;
+    Lanes *restrict out = y.slope[k];
+    if (out) {
+      FOR(i, size) out[i] += factor[i] * x[i * step];
+    } else {
+      out = y.slope[k] = lanes(tape, size);
+      FOR(i, size) out[i] = factor[i] * x[i * step];
+    }
+  }
+  return y;
+}
+
+/* An entrywise function of u = x[i], or of that and v = y[i], and its derivatives. */
+#define UNARY(VALUE, BY_U)                                                     \
+  double *restrict f = numbers(tape, 2 * x.size), *restrict by_u = f + x.size; \
+  FOR(i, x.size) {                                                             \
+    const double u = x.value[i];                                               \
+    f[i] = VALUE, by_u[i] = BY_U;                                              \
+  }                                                                            \
+  return chain(tape, x.size, f, 1, &x, (const double *[]){by_u})
+
+#define BINARY(VALUE, BY_U, BY_V)                                                        \
+  const int size = MAX(x.size, y.size);                                                  \
+  double *f = numbers(tape, 3 * size), *by_u = f + size, *by_v = by_u + size;            \
+  FOR(i, size) {                                                                         \
+    const double u = x.value[x.size > 1 ? i : 0], v = y.value[y.size > 1 ? i : 0];       \
+    f[i] = VALUE, by_u[i] = BY_U, by_v[i] = BY_V;                                        \
+  }                                                                                      \
+  return chain(tape, size, f, 2, (Dual[]){x, y}, (const double *[]){by_u, by_v})
+
+static double bernoulli_value(double x) {
+  const double size = MIN(fabs(x), 1e300), of_negative = size ? size / -expm1(-size) : 1;
+  return x > 0 ? of_negative * exp(-x) : of_negative;
+}
+
+static double bernoulli_slope(double x, double value) {
+  return fabs(x) < 1e-4 ? x / 6 - 0.5 : value * (1 - bernoulli_value(-x)) / x;
+}
+
+Dual combination(Tape *tape, double a, Dual x, double b, Dual y) { BINARY(a * u + b * v, a, b); }
+Dual product(Tape *tape, Dual x, Dual y) { BINARY(u * v, v, u); }
+Dual quotient(Tape *tape, Dual x, Dual y) { BINARY(u / v, 1 / v, -f[i] * by_u[i]); }
+Dual affine(Tape *tape, double a, Dual x, double b) { UNARY(a * u + b, a); }
+Dual weighted(Tape *tape, const double *weights, Dual x) { UNARY(weights[i] * u, weights[i]); }
+Dual exponential(Tape *tape, double a, Dual x) { UNARY(exp(a * u), a * f[i]); }
+Dual at_least(Tape *tape, double floor, Dual x) { UNARY(u < floor ? floor : u, u > floor); }
+Dual bernoulli(Tape *tape, Dual x) { UNARY(bernoulli_value(u), bernoulli_slope(u, f[i])); }
+
+Dual summed(Tape *tape, Dual x) { return mapped(tape, 1, &(double){1}, 0, 0, x); }
+
+void add_to_rows(const Tape *tape, double factor, Dual x, int width, double *rows) {
+  typedef double Unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
+  FOR(k, tape->chunks) if (x.slope[k]) {
+    const int room = width - 1 - k * LANES;
+    double *out = rows + k * LANES;
+    if (room >= LANES)
+      FOR(i, x.size) *(Unaligned *)(out + i * width) += factor * x.slope[k][i];
+    else
+      FOR(i, x.size) FOR(l, room) out[i * width + l] += factor * x.slope[k][i][l];
+  }
+  FOR(i, x.size) rows[i * width + width - 1] += factor * x.value[i];
+}

@@ -1,0 +1,149 @@
+"""The tensors of a coupled problem, from the compiled kernels."""
+
+import functools
+import weakref
+from typing import Any
+
+import basix
+import numpy as np
+from basix import CellType
+
+from whdg_fenicsx import kernels
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.geometry.cells import ALL, Selection
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.coupled.vertices import corner_table, edge_ends, hats, trace_basis
+from whdg_fenicsx.reference import elements, facets, polynomials
+
+_described: weakref.WeakKeyDictionary[Model, kernels.Struct] = weakref.WeakKeyDictionary()
+
+
+@functools.cache
+def _describe_tables(cell: CellType, degree: int, rule: int) -> kernels.Struct:
+    facet, basis = facets.facet_type(cell), elements.raviart_thomas_basis(cell, degree)
+    points, weights = polynomials.plain_rule(cell, rule)
+    facet_points, facet_weights = polynomials.plain_rule(facet, rule)
+    sides, density_size = facets.on_facets(cell, facet_points), polynomials.count(cell, degree)
+    divergence = elements.raviart_thomas_divergence(cell, degree)[:, :density_size]
+    starts, ends = edge_ends(cell)
+    members = {
+        "dim": points.shape[1],
+        "facets": len(sides),
+        "vertices": len(basix.geometry(cell)),
+        "nodes": facets.facet_vertices(cell).shape[1],
+        "edges": len(starts),
+        "points": len(weights),
+        "facet_points": len(facet_weights),
+        "flux_size": len(basis),
+        "scalar_size": basis.shape[2],
+        "density_size": density_size,
+        "trace_size": polynomials.count(facet, degree),
+        "weights": weights,
+        "facet_weights": facet_weights,
+        "table": polynomials.tabulate(cell, degree + 1, points),
+        "facet_table": polynomials.tabulate(facet, degree, facet_points),
+        "side_table": np.array([polynomials.tabulate(cell, degree + 1, x) for x in sides]),
+        "flux_basis": basis,
+        "divergence": basix.cell.volume(cell) * divergence,
+        "outflows": elements.raviart_thomas_outflows(cell, degree).transpose(1, 0, 2),
+        "restrictions": facets.restrictions(cell, degree, degree),
+        "turns": facets.transforms(facet, degree),
+        "trace_basis": trace_basis(facet, degree),
+        "hats": hats(cell, points),
+        "vertex_table": corner_table(cell, degree + 1),
+        "node_table": corner_table(facet, degree),
+        "edge_starts": starts,
+        "edge_ends": ends,
+    }
+    return kernels.Struct("Tables", members)
+
+
+def _field_at_wall(model: Model, rule: FacetQuadrature) -> np.ndarray:
+    """From the coefficients of the mixed field F to E = (ε₀ / ε) F, as [facet, x, point, Q]."""
+    spaces, cells = model.spaces, model.cells
+    result = np.empty((len(rule.cells), cells.dim, len(rule.weights), spaces.flux_size))
+    for facet, points in enumerate(rule.points):
+        own, table = (
+            rule.cells[rule.local == facet],
+            polynomials.tabulate(cells.type, spaces.degree + 1, points),
+        )
+        jacobians = cells.jacobians(points, own)
+        piola = jacobians / np.abs(np.linalg.det(jacobians))[..., None, None]
+        if (softness := model.laplacian.softness) is not None:
+            piola *= (spaces.projected(softness[own], spaces.degree + 1) @ table)[..., None, None]
+        result[rule.local == facet] = np.einsum("cqxa,iaq->cxqi", piola, spaces.flux_basis @ table)
+    return result
+
+
+def _describe_model(model: Model) -> kernels.Struct:
+    spaces, skeleton, vertices = model.spaces, model.skeleton, model.spaces.vertices
+    walls = [
+        {
+            "law": law.members,
+            "field": field,
+            "measure": rule.measure,
+            "fluxes": _field_at_wall(model, rule) if law.law.reads_field else None,
+        }
+        for field, law, rule in model.walls
+    ]
+    members: dict[str, Any] = {
+        "species": model.count,
+        "geometry_points": spaces.piola.shape[1],
+        "wall_count": len(walls),
+        "thermal_voltage": model.coupling.thermal_voltage,
+        "signs": model.signs,
+        "drifts": model.drifting.astype(np.int32),
+        "present": model.present.astype(np.int32),
+        "cell_facets": skeleton.cell_facets,
+        "orientation": skeleton.orientation,
+        "vertex_of_nodes": vertices.of_nodes,
+        "levels": model.levels,
+        "facet_levels": model.facet_levels,
+        "charges": model.charges,
+        "measure": spaces.measure,
+        "piola": spaces.piola,
+        "adjugate": spaces.adjugate,
+        "conductances": vertices.conductances,
+        "edge_vectors": vertices.edge_vectors() if model.drifting.any() else None,
+        "laws": kernels.Struct("Law", [law.members for law in model.laws]),
+        "walls": kernels.Struct("Wall", walls),
+    }
+    if model.coupling.has_potential:
+        names = "stiffness", "enrichment", "field", "softness"
+        members |= {name: getattr(model.laplacian, name) for name in names}
+    return kernels.Struct("Coupled", members)
+
+
+def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarray:
+    model, spaces, regimes = state.model, state.model.spaces, state.regimes
+    if model not in _described:
+        _described[model] = _describe_model(model)
+    for law in model.laws:
+        law.force(state.forcing)
+    members = {
+        "local": state.local,
+        "traces": state.traces,
+        "theta": regimes.theta,
+        "sigma": regimes.sigma,
+        "facet_theta": regimes.facet_theta,
+        "kinds": regimes.kinds,
+        "held": state.held,
+        "rate": state.rate,
+    }
+    indices = model.cells.indices[cells]
+    tensors = np.empty((len(indices), model.blocks.height, width))
+    tables = _describe_tables(model.cells.type, spaces.degree, spaces.rule)
+    structs = tables, _described[model], kernels.Struct("Iterate", members)
+    kernels.call("linearise_cells", *structs, len(indices), indices, *tensors.shape[1:], tensors)
+    return tensors
+
+
+def linearise(state: CoupledState, cells: Selection = ALL) -> np.ndarray:
+    """The tensors [cell, row, column], laid out as `Blocks` says."""
+    return _run_kernels(state, cells, state.model.blocks.size + 1)
+
+
+def residuals(state: CoupledState) -> np.ndarray:
+    """Their last columns alone [cell, row]."""
+    return _run_kernels(state, ALL, 1)[:, :, 0]

@@ -1,0 +1,130 @@
+"""A coupled problem, bound to one mesh.
+
+Each species s has a density u and, where it is present,
+
+    ∂ storage / ∂t + div j + loss = 0,    j = β u - D (∇u - u ∇δ),    δ = sign ψ + level.
+
+The potential ψ, if there is one, is in units of the thermal voltage, and -div ε ∇ψ = charge.
+D, β, the storage, the loss and the charge are the outputs of a `Law`.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import ufl
+
+from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.meshing.refinement import Refinement
+from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+
+
+@dataclass(frozen=True)
+class Terms[T]:
+    """The outputs of a cell's law. All but the charge go by species, and the drift then by axis."""
+
+    diffusivity: T
+    loss: T
+    storage: T
+    charge: Any
+    drift: T
+
+
+def law_outputs(terms: Terms[Sequence[Any]]) -> list[Any]:
+    """The expressions in the order that the kernels expect."""
+    drifts = [component for vector in terms.drift for component in vector]
+    return [*terms.diffusivity, *terms.loss, *terms.storage, terms.charge, *drifts]
+
+
+def by_role(outputs: np.ndarray, species: int) -> Terms[np.ndarray]:
+    """The same order, undone."""
+    drift = outputs[3 * species + 1 :]
+    by_species = outputs[: 3 * species].reshape(3, species, *outputs.shape[1:])
+    drift = drift.reshape(species, len(drift) // species, *outputs.shape[1:])
+    return Terms(by_species[0], by_species[1], by_species[2], outputs[3 * species], drift)
+
+
+@dataclass(frozen=True, eq=False)
+class Wall:
+    """A law for the outward flux of a field, 0 for ψ or else 1 + species, on flagged facets."""
+
+    field: int
+    law: Law
+    facets: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Coupling(ABC):
+    """What is where. A subclass adds the data that only it can sample.
+
+    Attributes:
+        names: The species' names, for messages.
+        signs: Minus each species' valence.
+        positive: Whether [species] the true density is never negative.
+        floors: The share [species] of its greatest value down to which a density is solved for in
+            relative terms.
+        present: Whether [cell, species] the species lives there.
+        levels: [cell, species]: at rest, a density is a multiple of exp(level + sign ψ).
+        laws: Each with the flags of the cells that it holds in.
+        given: Which traces [facet, (ψ, species)] have given values.
+        given_theta: The θ of the given traces of the species.
+        electrodes: The facets whose potential a voltage sets, by name.
+        reservoirs: Those of them that hold the species in equilibrium.
+        has_potential: Without one, ψ is zero.
+        tuned: Whether the compiled kernels build the tensors, or the UFL forms.
+    """
+
+    skeleton: Skeleton
+    names: list[str]
+    signs: np.ndarray
+    positive: np.ndarray
+    floors: np.ndarray
+    present: np.ndarray
+    levels: np.ndarray
+    laws: list[tuple[Law, np.ndarray]]
+    walls: list[Wall] = field(default_factory=list)
+    given: np.ndarray
+    given_theta: float
+    electrodes: dict[str, np.ndarray] = field(default_factory=dict)
+    reservoirs: list[str] = field(default_factory=list)
+    thermal_voltage: float
+    has_potential: bool = True
+    tuned: bool = True
+
+    @abstractmethod
+    def permittivity(self, points: np.ndarray) -> np.ndarray:
+        """Values [cell, point], or [cell, 1] where it is constant in every cell."""
+
+    @abstractmethod
+    def given_traces(self, spaces: MixedSpaces) -> tuple[np.ndarray, np.ndarray]:
+        """The traces [facet, field, mode] at 0 V, and ψ's for one volt [electrode, facet, mode]."""
+
+    def neutral_potential(self, spaces: MixedSpaces, mean: bool = False) -> np.ndarray:
+        """The ψ [cell, point] at which species at rest leave no charge, or none in the mean."""
+        raise NotImplementedError("Only problems with reservoirs have a state of rest.")
+
+    def resting_level(self, voltages: np.ndarray) -> float:
+        """The reservoirs' common voltage in equilibrium, in thermal units."""
+        return voltages[list(self.electrodes).index(self.reservoirs[0])] / self.thermal_voltage
+
+    def drifting(self) -> np.ndarray:
+        """Whether [species] any law gives it a β."""
+        flags = [[not isinstance(o, ufl.classes.Zero) for o in law.outputs] for law, _ in self.laws]
+        return by_role(np.any(flags, axis=0), len(self.names)).drift.any(axis=1)
+
+    def refined(self, refinement: Refinement) -> Self:
+        """The same problem on a finer mesh."""
+        carry, on_facets = refinement.carry, refinement.carry_facet_values
+        return replace(
+            self,
+            skeleton=refinement.fine,
+            present=refinement.inherit(self.present),
+            levels=refinement.inherit(self.levels),
+            laws=[(law.carried(carry), refinement.inherit(cells)) for law, cells in self.laws],
+            walls=[Wall(w.field, w.law.carried(carry), on_facets(w.facets)) for w in self.walls],
+            given=on_facets(self.given),
+            electrodes={name: on_facets(flags) for name, flags in self.electrodes.items()},
+        )

@@ -1,0 +1,65 @@
+"""The cells that no polynomial can serve, for other reasons than the potential."""
+
+import numpy as np
+
+from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.pileup import find_widening
+from whdg_fenicsx.support.parallel import largest
+
+# The mixed form takes the harmonic mean of a cell's diffusivity, which would stop a front. It
+# serves up to this ratio in the cell, and down to this share of the value at the greatest density.
+_MOST_RATIO, _LEAST_SHARE = 8.0, 1e-8
+
+
+def degenerate_cells(state: CoupledState) -> np.ndarray:
+    """Whether [cell, species] a diffusivity that follows the densities nearly vanishes."""
+    model = state.model
+    if not model.degenerate.any():
+        return np.zeros(model.present.shape, dtype=bool)
+    inputs = state.inputs()
+    actual = model.terms(inputs, state.forcing).diffusivity
+    for species in range(model.count):
+        inputs[species] = largest(model.cells.comm, inputs[species], -np.inf)
+    densest = model.terms(inputs, state.forcing).diffusivity
+    # Its own jumps, as between materials, are no front.
+    shares = actual / np.where(densest > 0, densest, 1)
+    ratio = _MOST_RATIO * np.where(state.regimes.monotone.T, 0.5, 1)
+    least = np.maximum(shares.max(axis=2) / ratio, _LEAST_SHARE * (densest.min(axis=2) > 0))
+    return ~(shares.min(axis=2) > least).T & model.present & model.degenerate
+
+
+def _transfers(state: CoupledState, inputs: np.ndarray, species: int) -> np.ndarray:
+    """By facet, about the outflow of a unit trace, which is infinite where that is given."""
+    model, transfers = state.model, np.zeros(state.model.skeleton.count)
+    for field, law, rule in model.walls:
+        if field == 1 + species:
+            means = inputs[:, rule.cells] @ model.spaces.weights
+            at_wall = np.repeat(means[..., None], len(rule.weights), axis=2)
+            values, slopes = np.zeros((1, *rule.measure.shape)), np.zeros(at_wall.shape)
+            law.apply(np.flatnonzero(law.rows >= 0).astype(np.int32), at_wall, values, slopes)
+            transfers[rule.facets] = np.maximum(slopes[species] * rule.measure, 0).sum(axis=1)
+    given = model.coupling.given[:, 1 + species]
+    return np.where(given, np.inf, model.skeleton.sum_over_ranks(transfers))
+
+
+def piling_cells(state: CoupledState) -> np.ndarray:
+    """Whether [cell, species] β gathers the density in a layer that the cell does not resolve."""
+    model, spaces, cells = state.model, state.model.spaces, state.model.cells
+    flags = np.zeros(model.present.shape, dtype=bool)
+    if not model.drifting.any():
+        return flags
+    terms = model.terms(inputs := state.inputs(), state.forcing)
+    for species in np.flatnonzero(model.drifting).tolist():
+        present = model.present[:, species]
+        values = spaces.projected(terms.drift[species] * present[:, None], spaces.degree + 1)
+        drift = CellField(cells, spaces.degree + 1, values.transpose(1, 0, 2)).without_round_off()
+        least = 1e-12 * drift.magnitude() * cells.sizes() + 1e-150
+        mean = np.fmax(terms.diffusivity[species] @ spaces.weights, least)
+        alpha = CellField(cells, 0, mean[:, None, None])
+        transport = Transport(alpha, drift, None, alpha.scaled(0.0), None)
+        widening = find_widening(spaces, transport, _transfers(state, inputs, species), present)
+        if widening is not None:
+            flags[:, species] = np.einsum("cxx->c", widening) > cells.dim
+    return flags

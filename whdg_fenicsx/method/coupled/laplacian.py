@@ -1,0 +1,90 @@
+"""Poisson's equation in hybrid mixed form, with the field eliminated in each cell.
+
+With the mean permittivity ε₀ of a cell, the unknown F = -(ε / ε₀) ∇ψ obeys, for all Q,
+
+    ((ε₀ / ε) F, Q) = (ψ, div Q) - <ψ̂, Q·n>.
+
+The rows of ψ are then ε₀ (div F, W), and those of its traces -ε₀ <F·n, xi>.
+"""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+from basix import CellType
+
+from whdg_fenicsx.geometry.cells import batches, times
+from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+from whdg_fenicsx.reference import elements, facets, polynomials
+
+
+@dataclass(frozen=True, eq=False)
+class Laplacian:
+    """Matrices [cell, :, (ψ, its traces)].
+
+    Attributes:
+        permittivity: What it was made for, times the thermal voltage [cell, point or 1].
+        mean_permittivity: ε₀ [cell], likewise.
+        softness: ε₀ / ε [cell, point], or None where that is 1.
+        stiffness: The rows above.
+        field: To the coefficients of F.
+        enrichment: To a potential of degree k + 1, whose further terms best fit the field.
+    """
+
+    permittivity: np.ndarray
+    mean_permittivity: np.ndarray
+    softness: np.ndarray | None
+    stiffness: np.ndarray
+    field: np.ndarray
+    enrichment: np.ndarray
+
+
+@functools.cache
+def _reference_parts(cell: CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
+    """<Q·n, xi> [facet, orientation, Q, mode], and the fit [further term, axis, polynomial]."""
+    turns = facets.transforms(facets.facet_type(cell), degree)
+    outflows = np.einsum("ifs,ost->foit", elements.raviart_thomas_outflows(cell, degree), turns)
+    slopes = polynomials.derivatives(cell, degree + 1)[:, 1:]
+    fit = np.linalg.solve(np.einsum("aip,ajp->ij", slopes, slopes), slopes)
+    return outflows, fit[:, polynomials.count(cell, degree) - 1 :].transpose(1, 0, 2)
+
+
+def _products(spaces: MixedSpaces, left: np.ndarray, metric: np.ndarray) -> np.ndarray:
+    """Reference means [cell, i, Q] of left[i]·metric Q, for a metric [cell, point or 1, a, b]."""
+    right = spaces.flux_basis
+    if metric.shape[1] == 1:
+        return np.tensordot(metric[:, 0], np.einsum("iap,jbp->abij", left, right), 2)
+    values = np.einsum("cqab,jbq->cjaq", metric, right @ spaces.table * spaces.weights)
+    tested = (left @ spaces.table).reshape(len(left), -1)
+    return times(values.reshape(*values.shape[:2], tested.shape[1]), tested.T).transpose(0, 2, 1)
+
+
+def create_laplacian(spaces: MixedSpaces, permittivity: np.ndarray) -> Laplacian:
+    """For a permittivity [cell, point or 1]."""
+    cells, skeleton, size = spaces.cells, spaces.skeleton, spaces.density_size
+    varies = permittivity.shape[1] > 1
+    mean = permittivity @ spaces.weights if varies else permittivity[:, 0]
+    softness = mean[:, None] / permittivity if varies else None
+    outflows, fit = _reference_parts(cells.type, spaces.degree)
+    stiffness, field, enrichment = (
+        np.zeros((cells.count, rows, spaces.potential_size))
+        for rows in (spaces.potential_size, spaces.flux_size, len(spaces.table))
+    )
+    enrichment[:, :size, :size] = np.eye(size)
+    points = max(spaces.piola.shape[1], permittivity.shape[1])
+    for batch in batches(cells.count, spaces.flux_size * (cells.dim * points + spaces.flux_size)):
+        piola = spaces.piola[batch]
+        # The Jacobian's transpose times the Piola map.
+        determinant = (
+            spaces.measure[batch, :points] / spaces.weights[:points] / cells.reference_volume
+        )
+        metric = piola.transpose(0, 1, 3, 2) @ piola * determinant[..., None, None]
+        metric = metric if softness is None else metric * softness[batch, :, None, None]
+        own = outflows[np.arange(skeleton.per_cell), skeleton.orientation[batch]]
+        divergence = np.broadcast_to(spaces.divergence(), (len(own), spaces.flux_size, size))
+        right = np.dstack([divergence, *-own.transpose(1, 0, 2, 3)])
+        mass = cells.reference_volume * _products(spaces, spaces.flux_basis, metric)
+        field[batch] = np.linalg.solve(mass, right)
+        stiffness[batch] = right.transpose(0, 2, 1) @ field[batch] * mean[batch, None, None]
+        enrichment[batch, size:] = -_products(spaces, fit, metric) @ field[batch]
+    return Laplacian(permittivity, mean, softness, stiffness, field, enrichment)

@@ -1,0 +1,88 @@
+"""One step of Newton's method, with the levels of the floating regions."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.floating import Well
+from whdg_fenicsx.solvers.coupled.linearised import LinearSolver, Unknowns
+from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.parallel import anywhere, largest, total
+
+
+def solve_equilibrated(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
+    """Solve a small system whose rows differ widely in size."""
+    rows = np.abs(matrix).max(axis=1, keepdims=True)
+    try:
+        return np.linalg.solve(matrix / rows, rhs / rows)
+    except np.linalg.LinAlgError:
+        raise SolverError("The level of a floating region is not determined.") from None
+
+
+def _products(comm: MPI.Comm, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+    return np.array([[total(comm, row * vector) for vector in vectors] for row in rows])
+
+
+def _with_conservation_laws(
+    comm: MPI.Comm, balances: np.ndarray, gains: np.ndarray, unknowns: np.ndarray
+) -> np.ndarray:
+    """The stationary balances [well, cell, column] of closed regions, made independent.
+
+    A combination of them that no unknown changes says nothing, as for a species that does not
+    react, or for the sum of two that turn into each other. The same combination of the amounts is
+    conserved, and takes its place.
+    """
+    sizes = np.array([largest(comm, np.abs(each[:, :-1])) or 1.0 for each in balances])
+    balances, gains = (each / sizes[:, None, None] for each in (balances, gains))
+    slopes = balances[:, :, :-1] / (np.abs(balances[:, :, :-1]).max(axis=0) + 1e-300)
+    _, mixtures = np.linalg.eigh(_products(comm, slopes, slopes))
+    rows = np.tensordot(mixtures.T, balances, 1)
+    for mixture, row in zip(mixtures.T, rows, strict=True):
+        if anywhere(comm, np.abs(np.tensordot(mixture, slopes, 1)) > 1e-12):
+            continue
+        gross = np.tensordot(np.abs(mixture), np.abs(balances), 1)
+        gross = total(comm, gross[:, -1]) + total(comm, gross[:, :-1] * np.abs(unknowns))
+        if abs(total(comm, row[:, -1])) > 1e-8 * gross:
+            raise SolverError(
+                "There is no stationary state: in a closed region, something is made or lost at a "
+                "rate that does not depend on how much there is."
+            )
+        row[:] = np.tensordot(mixture, gains, 1)
+    return rows
+
+
+def newton_direction(
+    state: CoupledState, linear: LinearSolver, given: np.ndarray, wells: list[Well]
+) -> Unknowns:
+    """The change of the local unknowns and of the traces, given that of the fixed traces."""
+    model, comm, at = state.model, state.model.cells.comm, state.model.blocks
+    conserves = state.held is not None and not state.rate
+    closed = [i for i, well in enumerate(wells) if well.closed and conserves]
+    weights = np.zeros((len(wells) + len(closed), model.cells.count, at.height))
+    for i, well in enumerate(wells):
+        weights[i] = well.balance.row_weights(model)
+    weights[len(wells) :, :, at.gains] = weights[closed][:, :, at.losses]
+    sums = np.empty((*weights.shape[:2], at.size + 1))
+
+    def tensors_of(batch: slice) -> tuple[np.ndarray, np.ndarray]:
+        tensors = linearise(state, batch)
+        if wells:
+            sums[:, batch] = (weights[:, batch].transpose(1, 0, 2) @ tensors).transpose(1, 0, 2)
+        return tensors, tensors[:, None, :, -1]
+
+    linear.condense(tensors_of)
+    linear.assemble(state.trace_sizes(), state.unused_modes(), [well.pin for well in wells])
+    if not wells:
+        return linear.solve(given)
+    balances, gains = sums[: len(wells)], sums[len(wells) :]
+    if closed:
+        unknowns = linear.by_cell(state.local, state.traces)
+        balances[closed] = _with_conservation_laws(comm, balances[closed], gains, unknowns)
+    steps = [linear.solve(given), *(linear.shift(well.pin) for well in wells)]
+    changes = _products(comm, balances[:, :, :-1], np.array([linear.by_cell(*s) for s in steps]))
+    changes[:, 0] += [total(comm, row[:, -1]) for row in balances]
+    multiples = np.append(1, solve_equilibrated(changes[:, 1:], -changes[:, :1]))
+    local, traces = (np.tensordot(multiples, parts, 1) for parts in zip(*steps, strict=True))
+    return local, traces
