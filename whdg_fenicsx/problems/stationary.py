@@ -1,8 +1,7 @@
 """The stationary drift-diffusion problem."""
 
-import copy
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Literal
 
 from dolfinx import mesh
 
@@ -11,6 +10,7 @@ from whdg_fenicsx.data.conditions import Condition
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.operator import Settings
+from whdg_fenicsx.solvers.linear.statement import Statement
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -71,7 +71,7 @@ class DriftDiffusionProblem:
         assembly: Literal["auto", "ufl"] = "auto",
         quadrature_degree: int | None = None,
     ) -> None:
-        self._degree = whole_number("degree", degree, 0)
+        degree = whole_number("degree", degree, 0)
         check_choice("method", method, ("whdg", "conservative", "hdg"))
         check_choice("assembly", assembly, ("auto", "ufl"))
         if max_peclet is not None:
@@ -84,24 +84,8 @@ class DriftDiffusionProblem:
         )
         coefficients = {"alpha": alpha, "beta": beta, "potential": potential, "tau": tau}
         coefficients |= {"reaction": reaction, "source": source}
-        self._discretisation = Discretisation(msh, self._degree, coefficients, bcs, settings)
-        self._data: dict[str, Any] = coefficients | {"bcs": list(bcs)}
-
-    def _variant(
-        self, msh: mesh.Mesh | None = None, degree: int | None = None, **data: Any
-    ) -> Self:
-        """The same problem and settings with some arguments changed."""
-        variant, current = copy.copy(self), self._discretisation
-        variant._degree, variant._data = (
-            self._degree if degree is None else degree,
-            self._data | data,
-        )
-        coefficients = dict(variant._data)
-        bcs = coefficients.pop("bcs")
-        variant._discretisation = Discretisation(
-            msh or current.cells.msh, variant._degree, coefficients, bcs, current.settings
-        )
-        return variant
+        bcs = list(bcs) if isinstance(bcs, Sequence) else bcs
+        self._discretisation = Discretisation(Statement(msh, degree, coefficients, bcs, settings))
 
     def solve(self) -> Solution:
         """Solve with the coefficients as they are now. Call it on every rank.
@@ -110,8 +94,16 @@ class DriftDiffusionProblem:
             ValueError: If the data are invalid or leave the solution undetermined.
             SolverError: If the solve fails.
         """
-        if self._discretisation.cells.have_moved():
-            self._discretisation = self._variant()._discretisation
-        state = self._discretisation.solve(*self._discretisation.sample())
-        with stage(self._discretisation.cells.comm, "functions"):
+        discretisation = discretisation_of(self)
+        state = discretisation.solve(*discretisation.sample())
+        with stage(discretisation.cells.comm, "functions"):
             return Solution(state)
+
+
+def discretisation_of(problem: DriftDiffusionProblem) -> Discretisation:
+    """What is behind a problem, on its mesh as that is now."""
+    if not isinstance(problem, DriftDiffusionProblem):
+        raise TypeError(f"Expected a DriftDiffusionProblem, not {type(problem).__name__}.")
+    if problem._discretisation.cells.have_moved():
+        problem._discretisation = Discretisation(problem._discretisation.statement)
+    return problem._discretisation

@@ -1,7 +1,7 @@
 """Estimate the error, and refine until it is small enough."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,14 +9,16 @@ from dolfinx import fem, mesh
 
 from whdg_fenicsx.data.coefficients import positive_number, whole_number
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.meshing.refinement import Refinement, is_refinable, mark_bulk
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.meshing.refinement import is_refinable, mark_bulk
 from whdg_fenicsx.problems.solution import Solution, state_of
-from whdg_fenicsx.problems.stationary import DriftDiffusionProblem
+from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, discretisation_of
+from whdg_fenicsx.solvers.adaptivity import refine_until, split
+from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.fit import fitted_density
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import largest, total
-from whdg_fenicsx.support.timing import logger
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,16 +72,14 @@ def error_indicator(solution: Solution) -> fem.Function:
     return state.local.spaces.to_function(field, "error")
 
 
-def _estimate(
-    problem: DriftDiffusionProblem, state: State, rtol: float
-) -> tuple[float, np.ndarray]:
+def _estimate(problem: Discretisation, state: State, rtol: float) -> tuple[float, np.ndarray]:
     """The relative error, and by cell the squares to refine by."""
     size, error = _norm(state.density) or 1.0, _local_error(state)
     squares = (_cell_norms(error) / size) ** 2
     estimate = _norm(error) / size
     if estimate <= rtol:
         # Before claiming success, look for what the indicator cannot see.
-        richer = problem._variant(degree=state.density.degree + 1)._discretisation
+        richer = Discretisation(replace(problem.statement, degree=state.density.degree + 1))
         difference = state.density.scaled(-1.0) + richer.solve(*richer.sample()).density
         if (seen := _norm(difference) / size) > 2 * estimate:
             squares += (_cell_norms(difference) / size * estimate / seen) ** 2 if estimate else 1
@@ -103,32 +103,30 @@ def solve_to_tolerance(
         carry: Further tags or coefficients that are wanted on the last mesh.
     """
     rtol, max_cells = positive_number("rtol", rtol), whole_number("max_cells", max_cells, 1)
-    if not isinstance(problem, DriftDiffusionProblem):
-        raise TypeError(f"Expected a DriftDiffusionProblem, not {type(problem).__name__}.")
-    if not is_refinable(problem._discretisation.cells):
+    current, carried = discretisation_of(problem), list(carry)
+    if not is_refinable(current.cells):
         raise ValueError("Adaptivity needs a mesh of straight intervals, triangles or tetrahedra.")
-    history, carried = [], list(carry)
-    while True:
-        state = (solution := problem.solve())._state
-        cells = state.density.cells
-        estimate, squares = _estimate(problem, state, rtol)
-        history.append((int(total(cells.comm, cells.count)), estimate))
-        if cells.comm.rank == 0:
-            logger.info("%d cells: estimated error %.2e", *history[-1])
-        if estimate <= rtol:
-            break
-        # Below this, the coordinates' round-off would spoil the cells.
-        splittable = cells.volume ** (1 / cells.dim) > 1e-11 * cells.extent
-        marked = mark_bulk(cells, squares, 0.7) & splittable
-        refinement = Refinement(state.local.spaces.skeleton, marked)
-        fine = refinement.fine.cells
-        if not history[-1][0] < total(cells.comm, fine.count) <= max_cells:
-            warn(
-                f"The tolerance {rtol:g} was not met: the estimated error is {estimate:.2e} on "
-                f"{history[-1][0]} cells, and refining would pass max_cells={max_cells} or "
-                "the precision of the coordinates."
-            )
-            break
-        data = {name: refinement.carry(value) for name, value in problem._data.items()}
-        problem, carried = problem._variant(msh=fine.msh, **data), refinement.carry(carried)
-    return AdaptiveResult(solution, cells.msh, estimate <= rtol, history, carried)
+
+    def estimate(state: State) -> tuple[float, np.ndarray, Skeleton]:
+        return *_estimate(current, state, rtol), current.spaces.skeleton
+
+    def improve(state: State, error: float, squares: np.ndarray) -> State | None:
+        nonlocal current, carried
+        # Below this size, the coordinates' round-off would spoil the cells.
+        marked = mark_bulk(current.cells, squares, 0.7)
+        if (refinement := split(current.spaces.skeleton, marked, max_cells, 1e-11)) is None:
+            return None
+        current = Discretisation(current.statement.refined(refinement))
+        carried = refinement.carry(carried)
+        return current.solve(*current.sample())
+
+    history = []
+    for state, error in refine_until(rtol, current.solve(*current.sample()), estimate, improve):
+        history.append((int(total(current.cells.comm, state.density.cells.count)), error))
+    if error > rtol:
+        warn(
+            f"The tolerance {rtol:g} was not met: the estimated error is {error:.2e} on "
+            f"{history[-1][0]} cells, and refining would pass max_cells={max_cells} or "
+            "the precision of the coordinates."
+        )
+    return AdaptiveResult(Solution(state), current.cells.msh, error <= rtol, history, carried)

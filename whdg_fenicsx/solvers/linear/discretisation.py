@@ -1,14 +1,10 @@
 """A problem bound to its mesh, which keeps its operator for as long as that serves."""
 
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from dolfinx import mesh
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.conditions import Condition
 from whdg_fenicsx.data.equation import Equation, Transport
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import Cells
@@ -16,7 +12,8 @@ from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.limiter import safe_peclet
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level
-from whdg_fenicsx.solvers.linear.operator import Operator, Settings
+from whdg_fenicsx.solvers.linear.operator import Operator
+from whdg_fenicsx.solvers.linear.statement import Statement
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
@@ -27,20 +24,14 @@ from whdg_fenicsx.trace.boundary import Boundary
 class Discretisation:
     """The spaces, the data and the last operator of a problem."""
 
-    def __init__(
-        self,
-        msh: mesh.Mesh,
-        degree: int,
-        coefficients: dict[str, Any],
-        bcs: Sequence[Condition],
-        settings: Settings,
-    ) -> None:
-        self.cells, self.settings = Cells(msh), settings
+    def __init__(self, statement: Statement) -> None:
+        msh, degree, settings = statement.msh, statement.degree, statement.settings
+        self.statement, self.cells, self.settings = statement, Cells(msh), settings
         kernels.prepare(msh.comm)
         with stage(msh.comm, "facets"):
-            self.equation = Equation(self.cells, degree, **coefficients)
+            self.equation = Equation(self.cells, degree, **statement.coefficients)
             self.spaces = Spaces(Skeleton(self.cells), degree, settings.method == "conservative")
-            self.boundary = Boundary(self.spaces, bcs, self.equation.potential)
+            self.boundary = Boundary(self.spaces, statement.bcs, self.equation.potential)
         self.operator: Operator | None = None
         self._unwidened: Operator | None = None
 
