@@ -12,6 +12,9 @@ from whdg_fenicsx.meshing.tagged import TaggedMesh, read_mesh
 from whdg_fenicsx.output.pictures import plot
 from whdg_fenicsx.output.points import evaluate, sample_line
 from whdg_fenicsx.output.vtx import write_vtx
+from whdg_fenicsx.problems.coupled import CoupledProblem
+from whdg_fenicsx.problems.equations import Poisson, Species, unknown
+from whdg_fenicsx.problems.snapshot import CoupledSolution
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem
 from whdg_fenicsx.problems.tolerance import AdaptiveResult, error_indicator, solve_to_tolerance
@@ -22,13 +25,17 @@ __version__ = "0.1.0"
 __all__ = [
     "AccuracyWarning",
     "AdaptiveResult",
+    "CoupledProblem",
+    "CoupledSolution",
     "Dirichlet",
     "DriftDiffusionProblem",
     "Neumann",
     "Outflow",
+    "Poisson",
     "Robin",
     "Solution",
     "SolverError",
+    "Species",
     "TaggedMesh",
     "TransientProblem",
     "error_indicator",
@@ -41,5 +48,6 @@ __all__ = [
     "scharfetter_gummel",
     "semiconductor",
     "solve_to_tolerance",
+    "unknown",
     "write_vtx",
 ]

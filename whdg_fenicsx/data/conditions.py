@@ -162,29 +162,33 @@ def boundary_entities(skeleton: Skeleton, flags: np.ndarray) -> tuple[np.ndarray
     return cells.astype(np.int32), local
 
 
-def select_regions(cells: Cells, regions: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
-    """By owned cell, which of the named regions it is in. They must cover the mesh, once.
+def select_region(cells: Cells, region: Any, name: str) -> np.ndarray:
+    """By owned cell, whether it is in a region. Collective.
 
     A region is None for all cells, a marker callable of the midpoints, an array of cell indices
     or ``(cell_tags, value)``.
     """
+    if is_tag_pair(region):
+        region = tagged(cells.msh, cells.dim, *region)
+    flags = np.zeros(cells.count + cells.msh.topology.index_map(cells.dim).num_ghosts, dtype=bool)
+    with collectively(cells.comm):
+        if callable(region):
+            midpoints = np.pad(cells.midpoints(), ((0, 0), (0, 3 - cells.dim)))
+            region = np.flatnonzero(_marks(region, midpoints))
+        flags[cells.indices if region is None else _listed(len(flags), region)] = True
+    if not anywhere(cells.comm, flags[: cells.count]):
+        raise ValueError(f"There is no cell in {name}.")
+    return flags[: cells.count]
+
+
+def select_regions(cells: Cells, regions: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
+    """By owned cell, which of the named regions it is in. They must cover the mesh, once."""
     which = np.full(cells.count, -1)
     for i, (name, region) in enumerate(regions):
-        if is_tag_pair(region):
-            region = tagged(cells.msh, cells.dim, *region)
+        chosen = select_region(cells, region, name)
         with collectively(cells.comm):
-            if callable(region):
-                midpoints = np.pad(cells.midpoints(), ((0, 0), (0, 3 - cells.dim)))
-                region = np.flatnonzero(_marks(region, midpoints))
-            held = cells.count + cells.msh.topology.index_map(cells.dim).num_ghosts
-            chosen = cells.indices if region is None else _listed(held, region)
-            chosen = chosen[chosen < cells.count]
-            if (taken := which[chosen] >= 0).any():
-                raise ValueError(
-                    f"There is an overlap of {name} and {regions[which[chosen][taken][0]][0]}."
-                )
-        if not anywhere(cells.comm, len(chosen)):
-            raise ValueError(f"There is no cell in {name}.")
+            if len(taken := which[chosen & (which >= 0)]):
+                raise ValueError(f"There is an overlap of {name} and {regions[taken[0]][0]}.")
         which[chosen] = i
     with collectively(cells.comm):
         if (which < 0).any():

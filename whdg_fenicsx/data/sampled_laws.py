@@ -72,33 +72,43 @@ def _sample_fields(
     return values
 
 
-def _sampler(field: Sampled, cells: Cells) -> Sampler:
-    return Sampler(field.name, field.value, cells, vector=field.component is not None)
+class Samplers(dict[Sampled, Sampler]):
+    """Those of the fields of laws on one mesh, which keep what they have compiled."""
+
+    def __init__(self, cells: Cells) -> None:
+        self.cells = cells
+
+    def __missing__(self, field: Sampled) -> Sampler:
+        self[field] = Sampler(field.name, field.value, self.cells, field.component is not None)
+        return self[field]
 
 
-def sample_in_cells(law: Law, cells: Cells, flags: np.ndarray, points: np.ndarray) -> SampledLaw:
+def sample_in_cells(
+    law: Law, samplers: Samplers, flags: np.ndarray, points: np.ndarray
+) -> SampledLaw:
     """At reference points of the flagged cells. Collective."""
-    own = cells.indices[flags]
+    cells, own = samplers.cells, samplers.cells.indices[flags]
 
     def sample(field: Sampled) -> np.ndarray:
         if field.value is FacetNormal:
             raise ValueError("A law holds FacetNormal, which only boundary conditions may.")
         if field.value is SpatialCoordinate:
             return cells.positions(points, own)[field.component]
-        return _sampler(field, cells).at(points, only=flags)[own, field.component or 0]
+        return samplers[field].at(points, only=flags)[own, field.component or 0]
 
     return SampledLaw(law, cells.count, own, _sample_fields(law, cells, own, len(points), sample))
 
 
-def sample_on_facets(law: Law, cells: Cells, rule: FacetQuadrature) -> SampledLaw:
+def sample_on_facets(law: Law, samplers: Samplers, rule: FacetQuadrature) -> SampledLaw:
     """At the points of a rule on the boundary. Collective."""
+    cells = samplers.cells
 
     def sample(field: Sampled) -> np.ndarray:
         if field.value is FacetNormal:
             return rule.normals[:, field.component]
         if field.value is SpatialCoordinate:
             return rule.sample(Sampler(field.name, lambda x: x[field.component], cells))
-        return rule.sample(_sampler(field, cells), field.component or 0)
+        return rule.sample(samplers[field], field.component or 0)
 
     fields = _sample_fields(law, cells, rule.cells, len(rule.weights), sample)
     per_cell = len(rule.points)

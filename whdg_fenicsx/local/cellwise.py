@@ -5,6 +5,8 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+from mpi4py import MPI
+
 import basix.ufl
 import ffcx
 import numpy as np
@@ -88,9 +90,11 @@ class CellForms:
         rows = (CellField(self.cells, 0, row[..., None]) for row in values.transpose(1, 0, 2))
         return ufl.as_tensor([self.field(row, vector=True) for row in rows])
 
-    def compile(self, forms: Sequence[ufl.Form]) -> list["FormKernel"]:
-        """Compile forms in one go. Collective."""
-        compiled, module = _compile(self.cells.comm, list(forms))
+    def compile(
+        self, forms: Sequence[ufl.Form], comm: MPI.Comm | None = None
+    ) -> list["FormKernel"]:
+        """Compile forms in one go. Collective, by default on the mesh's communicator."""
+        compiled, module = _compile(comm or self.cells.comm, list(forms))
         return [FormKernel(self, *pair, module.ffi) for pair in zip(forms, compiled, strict=True)]
 
 

@@ -1,4 +1,4 @@
-"""The tensors of a coupled problem, from the compiled kernels."""
+"""The tensors of a coupled problem, from the compiled kernels or from the forms."""
 
 import functools
 import weakref
@@ -11,12 +11,15 @@ from basix import CellType
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.geometry.cells import ALL, Selection
+from whdg_fenicsx.local.differentiated import FormLineariser
+from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.vertices import corner_table, edge_ends, hats, trace_basis
 from whdg_fenicsx.reference import elements, facets, polynomials
 
 _described: weakref.WeakKeyDictionary[Model, kernels.Struct] = weakref.WeakKeyDictionary()
+_from_forms = weakref.WeakKeyDictionary[MixedSpaces, dict[int, FormLineariser]]()
 
 
 @functools.cache
@@ -139,11 +142,25 @@ def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarra
     return tensors
 
 
+def _run_forms(state: CoupledState, cells: Selection) -> np.ndarray:
+    """A monotone cell is no form, and keeps the kernels' tensor."""
+    model, tensors = state.model, _run_kernels(state, cells, state.model.blocks.size + 1)
+    indices, linearisers = model.cells.indices[cells], _from_forms.setdefault(model.spaces, {})
+    for i, law in enumerate(model.laws):
+        if (own := (law.rows[indices] >= 0) & ~state.regimes.monotone[indices].any(axis=1)).any():
+            if i not in linearisers:
+                linearisers[i] = FormLineariser(model, i)
+            tensors[own] = linearisers[i](state, indices[own])
+    return tensors
+
+
 def linearise(state: CoupledState, cells: Selection = ALL) -> np.ndarray:
     """The tensors [cell, row, column], laid out as `Blocks` says."""
+    if not state.model.coupling.tuned:
+        return _run_forms(state, cells)
     return _run_kernels(state, cells, state.model.blocks.size + 1)
 
 
 def residuals(state: CoupledState) -> np.ndarray:
-    """Their last columns alone [cell, row]."""
+    """Their last columns alone [cell, row], which the kernels find without derivatives."""
     return _run_kernels(state, ALL, 1)[:, :, 0]

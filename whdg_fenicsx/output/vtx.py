@@ -5,13 +5,16 @@ import itertools
 import shutil
 from collections.abc import Iterable, Iterator
 from pathlib import Path
+from typing import Any
 
 from dolfinx import fem, io
 
+from whdg_fenicsx.problems.snapshot import CoupledSolution
 from whdg_fenicsx.problems.solution import Solution, function_of
 from whdg_fenicsx.support.files import PathLike, replacing
 from whdg_fenicsx.support.parallel import collectively
 
+type Result = Solution | CoupledSolution | fem.Function
 type Frame = tuple[float, dict[str, fem.Function]]
 
 
@@ -82,22 +85,27 @@ def write_frames(path: PathLike, frames: Iterable[Frame]) -> None:
             raise interruptions[0]
 
 
-def _frame(result: Solution | fem.Function) -> Frame:
+def _frame(result: Result) -> Frame:
+    if isinstance(result, CoupledSolution):
+        return result.time, {str(name): function for name, function in result.items()}
     if isinstance(result, Solution):
         return result.time, {"u": result.u, "flux": result.flux}
     return 0.0, {function_of(result).name: result}
 
 
-def write_vtx(path: PathLike, results: Solution | fem.Function | Iterable[Solution]) -> None:
-    """Write the density and the flux for ParaView. Call it on every rank.
+def write_vtx(path: PathLike, results: Result | Iterable[Result]) -> None:
+    """Write the density and the flux, or all unknowns of a coupled problem, for ParaView.
 
-    An earlier file is replaced only when the new one is whole. If a series fails on the way,
-    its steps so far are kept beside it, in ``NAME.partial.bp``.
+    Call it on every rank. An earlier file is replaced only when the new one is whole. If a series
+    fails on the way, its steps so far are kept beside it, in ``NAME.partial.bp``.
 
     Args:
         path: A name that ends in ``.bp``. Missing folders are made.
         results: A solution, a Function, or the solutions of a time series, which are written
             as they come.
     """
-    series = results if isinstance(results, Iterable) else [results]
-    write_frames(path, map(_frame, [results] if isinstance(results, fem.Function) else series))
+    single = isinstance(results, CoupledSolution | fem.Function) or not isinstance(
+        results, Iterable
+    )
+    series: Any = [results] if single else results
+    write_frames(path, map(_frame, series))

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
-from whdg_fenicsx.data.sampled_laws import sample_in_cells, sample_on_facets
+from whdg_fenicsx.data.sampled_laws import Samplers, sample_in_cells, sample_on_facets
 from whdg_fenicsx.data.translation import POTENTIAL_INPUTS
 from whdg_fenicsx.geometry.cells import ALL, Selection
 from whdg_fenicsx.method.coupled.blocks import Blocks
@@ -54,14 +54,17 @@ class Model:
             FacetQuadrature(self.skeleton, wall.facets, degree, self.spaces.rule)
             for wall in coupling.walls
         ]
+        self._samplers = Samplers(self.cells)
         self._laplacian: Laplacian | None = None
         self._sample()
 
     def _sample(self) -> None:
-        coupling, cells, spaces = self.coupling, self.cells, self.spaces
-        self.laws = [sample_in_cells(law, cells, own, spaces.points) for law, own in coupling.laws]
+        coupling, spaces = self.coupling, self.spaces
+        self.laws = [
+            sample_in_cells(law, self._samplers, own, spaces.points) for law, own in coupling.laws
+        ]
         self.walls = [
-            (wall.field, sample_on_facets(wall.law, cells, rule), rule)
+            (wall.field, sample_on_facets(wall.law, self._samplers, rule), rule)
             for wall, rule in zip(coupling.walls, self._rules, strict=True)
         ]
         self._at_zero, self._per_volt = coupling.given_traces(spaces)
@@ -82,6 +85,16 @@ class Model:
         model = copy.copy(self)
         model._laplacian = replace(self.laplacian, enrichment=enrichment)
         return model
+
+    def without_walls(self) -> Self:
+        """The model without its boundary laws."""
+        model = copy.copy(self)
+        model.walls = []
+        return model
+
+    def reacts(self, species: int) -> bool:
+        """Whether what a species loses can depend on the densities."""
+        return any(law.follows_density(self.count + species) for law, _ in self.coupling.laws)
 
     @property
     def laplacian(self) -> Laplacian:

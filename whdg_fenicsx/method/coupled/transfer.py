@@ -8,7 +8,7 @@ import numpy as np
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.model import Model
-from whdg_fenicsx.method.coupled.regimes import Regimes, create_regimes
+from whdg_fenicsx.method.coupled.regimes import Regimes, create_regimes, weighted_regimes
 from whdg_fenicsx.method.coupled.state import TINY, CoupledState, vertex_profiles
 from whdg_fenicsx.method.coupled.vertices import hats
 from whdg_fenicsx.reference import facets, polynomials
@@ -20,7 +20,8 @@ _MOST_SHIFT = 2.0
 
 def _state_from_fields(
     model: Model,
-    old: CoupledState,
+    voltages: np.ndarray,
+    forcing: float,
     regimes: Regimes,
     potential: CellField,
     amplitudes: CellField,
@@ -51,7 +52,7 @@ def _state_from_fields(
         traces[:, 1 + species] = on_facets(values, counted) @ np.linalg.inv(
             spaces.vertices.trace_basis
         )
-    traces[model.fixed] = model.given_traces(old.voltages)[model.fixed]
+    traces[model.fixed] = model.given_traces(voltages)[model.fixed]
 
     parts = (
         fluxes,
@@ -59,7 +60,19 @@ def _state_from_fields(
         potential.of_degree(spaces.degree).values,
     )
     local = np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
-    return replace(old, model=model, local=local, traces=traces, regimes=regimes, held=None)
+    return CoupledState(model, voltages, forcing, local, traces, regimes)
+
+
+def state_of_densities(model: Model, densities: np.ndarray, voltages: np.ndarray) -> CoupledState:
+    """The projections of densities [species, cell, point], with no flux and no potential inside."""
+    cells, degree = model.cells, model.spaces.degree
+    amplitudes = CellField(cells, degree, model.spaces.projected(densities, degree).swapaxes(0, 1))
+    potential = CellField(cells, 0, np.zeros((cells.count, 1, 1)))
+    fluxes, regimes = (
+        np.zeros((*model.present.shape, model.spaces.flux_size)),
+        weighted_regimes(model, 0.0),
+    )
+    return _state_from_fields(model, voltages, 1.0, regimes, potential, amplitudes, fluxes)
 
 
 def _with_amounts(state: CoupledState, means: np.ndarray) -> CoupledState:
@@ -68,6 +81,7 @@ def _with_amounts(state: CoupledState, means: np.ndarray) -> CoupledState:
 
 
 def _held_means(state: CoupledState) -> np.ndarray:
+    assert state.held is not None
     measure = state.model.spaces.measure
     return np.einsum("csq,cq->cs", state.held, measure) / measure.sum(axis=1, keepdims=True)
 
@@ -128,7 +142,9 @@ def refine_state(state: CoupledState, refinement: Refinement) -> CoupledState:
         reference = refinement.carry_field(field).pulled_back(degree + 1)
         reference = reference.scaled(np.sign(model.cells.determinant))
         fluxes.append(np.tensordot(reference.values, basis, ((1, 2), (1, 2))))
-    finer = _state_from_fields(model, state, regimes, potential, amplitudes, np.stack(fluxes, 1))
+    finer = _state_from_fields(
+        model, state.voltages, state.forcing, regimes, potential, amplitudes, np.stack(fluxes, 1)
+    )
     if anywhere(cells.comm, regimes.monotone):
         for species in range(model.count):
             _set_nodal_traces(finer, species, _carry_vertex_densities(state, refinement, species))
@@ -155,7 +171,9 @@ def raise_degree(state: CoupledState) -> CoupledState:
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
     amplitudes = CellField(lower.cells, lower.degree, state.amplitudes)
     regimes = state.regimes
-    raised = _state_from_fields(model, state, regimes, state.potential, amplitudes, fluxes)
+    raised = _state_from_fields(
+        model, state.voltages, state.forcing, regimes, state.potential, amplitudes, fluxes
+    )
     basis, free = model.spaces.vertices.trace_basis, ~model.fixed
     traces = np.concatenate([raised.traces[:, :1], raised.traces[:, 1:] @ basis], axis=1)
     traces[:, :1, : lower.trace_size] = state.traces[:, :1]

@@ -2,6 +2,7 @@
 
 import contextlib
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, Newton
 from whdg_fenicsx.solvers.coupled.sharpening import sharpen
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere
+from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.support.timing import log_once
 
 # Lengths of steps, in thermal units.
@@ -58,9 +59,10 @@ class Ramp:
         """The solution at another setting."""
         comm, first = state.model.cells.comm, state.voltages
         dimming = state.forcing / forcing if forcing else 1.0
-        span = np.abs(voltages - first).max(initial=0) / state.model.coupling.thermal_voltage
+        shifts = state.model.given_traces(voltages) - state.model.given_traces(first)
+        span = largest(comm, np.abs(shifts))
         if (span := span - np.log(dimming)) == 0:
-            return self.polish(state)
+            return self.polish(replace(state, voltages=voltages))
         if not state.model.spaces.vertices.usable:
             state = with_suited_regimes(state)
         done, failures, setbacks = 0.0, 0, 0

@@ -1,0 +1,244 @@
+"""The tensors of a coupled problem from the UFL forms, which UFL differentiates.
+
+The forms' variables are the cell's unknowns, and linear functions of them such as the enriched
+potential. The chain rule leads back to the unknowns.
+"""
+
+import itertools
+from typing import Any
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+import ufl
+
+from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.sampled_laws import SampledLaw
+from whdg_fenicsx.data.symbols import substituted
+from whdg_fenicsx.local.cellwise import CellForms
+from whdg_fenicsx.method.coupled.coupling import by_role
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.residuals import Potential, SpeciesForms
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.reference.elements import modal_element, raviart_thomas_element
+
+
+class _Data:
+    """Coefficients of the forms, each under a name by which its values are set."""
+
+    def __init__(self, model: Model) -> None:
+        self.forms, self._cells = CellForms(model.cells, model.spaces.rule), model.cells
+        self._facet, self._per_cell = model.skeleton.type, model.skeleton.per_cell
+        self._values: dict[Any, np.ndarray] = {}
+
+    def add(self, name: Any, space: ufl.FunctionSpace) -> Any:
+        sites = () if space.ufl_domain() == self.forms.domain else (self._per_cell,)
+        self._values[name] = np.zeros((self._cells.count, *sites, space.ufl_element().dim))
+        return self.forms.coefficient(space, self._values[name])
+
+    def vector(self, name: Any, size: int, degree: int = 0, on_facets: bool = False) -> Any:
+        element = modal_element(
+            self._facet if on_facets else self._cells.type, degree, max(size, 1)
+        )
+        domain = self.forms.trace_space(0).ufl_domain() if on_facets else self.forms.domain
+        return self.add(name, ufl.FunctionSpace(domain, element))
+
+    def set(self, name: Any, cells: np.ndarray, values: np.ndarray) -> None:
+        """Values [cell, (facet), (polynomial), component]."""
+        if values.size:
+            self._values[name][cells] = values.reshape(len(cells), *self._values[name].shape[1:])
+
+
+class FormLineariser:
+    """For the cells of one of a model's laws, or of the same model at another time."""
+
+    def __init__(self, model: Model, which: int) -> None:
+        cell, degree, count = model.cells.type, model.spaces.degree, model.count
+        self._which, self._data, self._data_degree = which, _Data(model), degree + 2
+        flux, scalar = raviart_thomas_element(cell, degree), modal_element(cell, 0)
+        # J, Y, V; ψ, its mean and its field; and the tests of the losses and the gains.
+        elements = [flux] * count + [modal_element(cell, degree)] * count + [flux] * count
+        elements += [modal_element(cell, degree + 1), scalar, flux] + [scalar] * 2 * count
+        ends = itertools.accumulate([0, *(element.dim for element in elements)])
+        self._parts = list(itertools.starmap(slice, itertools.pairwise(ends)))
+        own = self._data.add("own", self._data.forms.space(basix.ufl.mixed_element(elements)))
+        # ψ̂, each Ŷ, and the mean of ψ̂.
+        traces = self._data.vector("traces", count + 2, degree, on_facets=True)
+        rows = self._rows(model, own, traces)
+        forms = [*rows, *(ufl.derivative(row, by) for row in rows for by in (own, traces))]
+        self._kernels = self._data.forms.compile(forms, MPI.COMM_SELF)
+
+    def _outputs(
+        self, model: Model, name: Any, law: Law, inputs: list[Any], wall: bool
+    ) -> list[Any]:
+        fields = self._data.vector((name, "fields"), len(law.fields), self._data_degree, wall)
+        numbers = self._data.vector((name, "parameters"), len(law.parameters))
+        values = inputs + [ufl.zero()] * (3 - model.cells.dim)
+        values += [fields[i] for i in range(len(law.fields))] + list(numbers)
+        terms = dict(zip(law.symbols, values, strict=True))
+        return [substituted(output, terms) for output in law.outputs]
+
+    def _rows(self, model: Model, own: Any, traces: Any) -> list[ufl.Form]:
+        """The forms for the cell's test functions, and for the facets'."""
+        data, count, dim = self._data, model.count, model.cells.dim
+        n, dx, ds = data.forms.n, data.forms.dx, data.forms.ds
+        (rate, unit), regimes = data.vector("numbers", 2), data.vector("regimes", 3 * count)
+        sides = data.vector("sides", 2 * count + len(model.walls), on_facets=True)
+        trials, tests = ufl.split(own), ufl.TestFunctions(own.ufl_function_space())
+        xi, (value, mean, field) = (
+            ufl.TestFunction(traces.ufl_function_space()),
+            trials[3 * count :][:3],
+        )
+        field *= data.vector("softness", 1, self._data_degree)[0]
+        psi = Potential(value, mean, traces[0], traces[count + 1], field)
+        species = [
+            SpeciesForms(
+                psi,
+                *(regimes[3 * s + i] for i in range(3)),
+                *(sides[s], sides[count + s]),
+                *(trials[s], trials[count + s], traces[1 + s], trials[2 * count + s]),
+                *(n, dx, ds),
+            )
+            for s in range(count)
+        ]
+        inputs = [each.u for each in species] + [unit * value, *(unit * field)]
+        outputs = self._outputs(model, "law", model.laws[self._which].law, inputs, False)
+        terms = by_role(np.fromiter(outputs, dtype=object), count)
+        losses, gains = tests[3 * count + 3 :][:count], tests[-count:]
+        in_cell, on_facets = -terms.charge * tests[3 * count] * dx, 0
+        for s, each in enumerate(species):
+            beta = ufl.as_vector(list(terms.drift[s])) if model.drifting[s] else ufl.zero(dim)
+            b, lost = (
+                each.remainder(terms.diffusivity[s], beta),
+                terms.loss[s] + rate * terms.storage[s],
+            )
+            in_cell += each.flux_law(terms.diffusivity[s], b, tests[s])
+            in_cell += each.balance(lost, tests[count + s]) + each.projection(
+                b, tests[2 * count + s]
+            )
+            in_cell += (lost * losses[s] + terms.storage[s] * gains[s]) * dx
+            on_facets += each.outflow(xi[1 + s])
+        inputs = [each.uhat for each in species] + [unit * psi.trace, *(unit * field)]
+        for i, (which, law, _) in enumerate(model.walls):
+            flux = sides[2 * count + i] * self._outputs(model, i, law.law, inputs, True)[0]
+            on_facets += (-flux if which else flux) * xi[which] * ds
+            in_cell += flux * losses[which - 1] * ds if which else 0
+        return [in_cell, on_facets]
+
+    def _set_law(
+        self, name: Any, law: SampledLaw, cells: np.ndarray, rule: tuple[Any, int]
+    ) -> None:
+        """The fields are projected from their samples. Off a wall, they are those of its first site."""
+        points, weights = polynomials.plain_rule(*rule)
+        to_modes = (polynomials.tabulate(rule[0], self._data_degree, points) * weights).T
+        rows = law.rows.reshape(len(self._data.forms.cells.indices), -1)[cells]
+        fields = law.fields if len(law.fields) else np.ones((1, *law.fields.shape[1:]))
+        self._data.set(
+            (name, "fields"), cells, (fields[np.maximum(rows, 0)] @ to_modes).swapaxes(2, 3)
+        )
+        self._data.set((name, "parameters"), cells, np.tile(law.parameters, (len(cells), 1)))
+
+    def _set_data(self, state: CoupledState, cells: np.ndarray) -> None:
+        model, regimes, data, spaces = state.model, state.regimes, self._data, state.model.spaces
+        around = model.skeleton.cell_facets[cells]
+        numbers = state.rate, model.coupling.thermal_voltage
+        data.set("numbers", cells, np.tile(numbers, (len(cells), 1)))
+        signs = np.tile(model.signs, (len(cells), 1))
+        data.set(
+            "regimes", cells, np.dstack([signs, regimes.weighted[cells], regimes.theta[cells]])
+        )
+        steps = model.levels[cells, None] - model.facet_levels[around]
+        walls = [law.rows.reshape(-1, around.shape[1])[cells] >= 0 for _, law, _ in model.walls]
+        data.set("sides", cells, np.dstack([regimes.facet_theta[around], steps, *walls]))
+        softness = np.ones(spaces.measure[cells].shape)
+        if model.coupling.has_potential and model.laplacian.softness is not None:
+            softness = model.laplacian.softness[cells]
+        table = polynomials.tabulate(model.cells.type, self._data_degree, spaces.points)
+        data.set("softness", cells, softness * spaces.weights @ table.T)
+        self._set_law("law", model.laws[self._which], cells, (model.cells.type, spaces.rule))
+        for i, (_, law, _) in enumerate(model.walls):
+            self._set_law(i, law, cells, (model.skeleton.type, spaces.rule))
+
+    def _variables(self, model: Model, cells: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Matrices [cell, variable, column] to all variables but V, and [cell, test, row]."""
+        at, count, parts, spaces = model.blocks, model.count, self._parts, model.spaces
+        per_cell, modes, own = model.skeleton.per_cell, spaces.trace_size, parts[-1].stop
+        maps = np.zeros((len(cells), own + per_cell * modes * (count + 2), at.height))
+        # FFCx's Piola map divides by the determinant with its sign.
+        sense = np.sign(model.cells.determinant[cells, None, None])
+        for s in range(count):
+            maps[:, parts[s], at.flux[s]] = sense * np.eye(spaces.flux_size)
+            maps[:, parts[count + s], at.density[s]] = np.eye(spaces.density_size)
+        sides = maps[:, own:].reshape(len(cells), per_cell, modes, count + 2, at.height)
+        turns = facets.transforms(model.skeleton.type, spaces.degree)[
+            model.skeleton.orientation[cells]
+        ]
+        for facet, field in np.ndindex(per_cell, 1 + count):
+            first = at.local + (field * per_cell + facet) * modes
+            basis = spaces.vertices.trace_basis.T if field else np.eye(modes)
+            sides[:, facet, :, field, first : first + modes] = turns[:, facet] @ basis
+        sides[:, :, 0, -1] = sides[:, :, 0, 0]
+        maps[:, own:] = sides.reshape(len(cells), -1, at.height)
+        if model.coupling.has_potential:
+            value, mean, field = parts[3 * count :][:3]
+            maps[:, value, at.potential] = model.laplacian.enrichment[cells]
+            maps[:, mean, at.potential] = model.laplacian.enrichment[cells, :1]
+            maps[:, field, at.potential] = sense * model.laplacian.field[cells]
+        tests = maps.copy()
+        tests[:, parts[-2 * count].start : own, at.size :] = np.eye(2 * count)
+        return maps[:, :, : at.size], tests
+
+    def _evaluate(self, cells: np.ndarray, variables: np.ndarray) -> np.ndarray:
+        own = self._parts[-1].stop
+        self._data.set("own", cells, variables[:, :own])
+        self._data.set("traces", cells, variables[:, own:])
+        return np.hstack([kernel(cells) for kernel in self._kernels[:2]])
+
+    def __call__(self, state: CoupledState, cells: np.ndarray) -> np.ndarray:
+        """The tensors [cell, row, column] of cells in which no species is monotone."""
+        model, at, count = state.model, state.model.blocks, state.model.count
+        self._set_data(state, cells)
+        maps, tests = self._variables(model, cells)
+        absent = ~model.present[cells]
+        unused = np.zeros((len(cells), at.height), dtype=bool)
+        for s in range(count):
+            for block in (at.flux[s], at.density[s], at.trace[s], at.size + s, at.size + count + s):
+                unused[absent[:, s], block] = True
+        maps = maps * ~unused[:, None, : at.size]
+        traces = state.traces[model.skeleton.cell_facets[cells]].transpose(0, 2, 1, 3)
+        unknowns = np.hstack([state.local[cells], traces.reshape(len(cells), -1)])
+        variables = np.einsum("cvu,cu->cv", maps, unknowns)
+        # The form that defines V is V less a function of the other variables.
+        V = slice(self._parts[2 * count].start, self._parts[3 * count].start)
+        variables[:, V] = -np.nan_to_num(self._evaluate(cells, variables)[:, V])
+        rows = np.nan_to_num(self._evaluate(cells, variables))
+        blocks = [np.nan_to_num(kernel(cells)) for kernel in self._kernels[2:]]
+        jacobian = np.block([blocks[:2], blocks[2:]])
+        maps[:, V] = -jacobian[:, V] @ maps
+        tests = (tests * ~unused[:, None]).transpose(0, 2, 1)
+        tensors = tests @ np.dstack([jacobian @ maps, rows])
+        diagonal = np.arange(at.potential.start)
+        tensors[:, diagonal, diagonal] += unused[:, diagonal]
+        _add_linear_terms(state, cells, tensors)
+        return tensors
+
+
+def _add_linear_terms(state: CoupledState, cells: np.ndarray, tensors: np.ndarray) -> None:
+    """Poisson's stiffness, and what a time step starts from."""
+    model, at, spaces = state.model, state.model.blocks, state.model.spaces
+    if model.coupling.has_potential:
+        stiffness = model.laplacian.stiffness[cells]
+        tensors[:, at.potential, at.potential] += stiffness
+        tensors[:, at.potential, -1:] += stiffness @ state.potential_unknowns(cells)[..., None]
+    if state.held is None:
+        tensors[:, at.gains] = 0
+        return
+    held = state.held[cells] * model.present[cells, :, None] * spaces.measure[cells, None]
+    moments = held @ spaces.density_table.T
+    tensors[:, at.density[0].start : at.potential.start, -1] -= state.rate * moments.reshape(
+        len(cells), -1
+    )
+    tensors[:, at.losses, -1] -= state.rate * moments[:, :, 0]
+    tensors[:, at.gains, -1] -= moments[:, :, 0]

@@ -1,0 +1,178 @@
+"""Check the equations of a `CoupledProblem`, and bind them to its mesh."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from dolfinx import mesh
+
+from whdg_fenicsx.data.coefficients import Sampler, finite_numbers, positive_number
+from whdg_fenicsx.data.conditions import Condition, Dirichlet, select_disjoint, select_region
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.symbols import Unknown
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.meshing.refinement import Refinement
+from whdg_fenicsx.method.coupled.coupling import Coupling, Wall
+from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+from whdg_fenicsx.problems.equations import Poisson, Species
+from whdg_fenicsx.problems.writing import LawWriter
+from whdg_fenicsx.support.parallel import anywhere, collectively
+
+# A charged species spans many decades, and is solved for in relative terms over this many of them.
+_CHARGED_FLOOR = 1e-6
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A Dirichlet condition on a field: 0 for ψ, else 1 + species."""
+
+    field: int
+    value: Sampler
+    facets: np.ndarray
+
+
+def _carried(sampler: Sampler, refinement: Refinement) -> Sampler:
+    return Sampler(sampler.name, refinement.carry(sampler.value), refinement.fine.cells)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BoundEquations(Coupling):
+    """Its one electrode is all of the potential's Dirichlet data, which are whole at 1 "volt"."""
+
+    held: list[_Held]
+    permittivities: Sampler
+
+    def permittivity(self, points: np.ndarray) -> np.ndarray:
+        """See `Coupling`."""
+        sampler, cells = self.permittivities, self.skeleton.cells
+        values = sampler.at(points)[:, 0]
+        with collectively(cells.comm):
+            if (bad := (values <= 0).any(axis=1)).any():
+                raise ValueError(f"{sampler.name} must be positive, near {cells.locate(bad)}.")
+        return values if anywhere(cells.comm, values != values[:, :1]) else values[:, :1]
+
+    def given_traces(self, spaces: MixedSpaces) -> tuple[np.ndarray, np.ndarray]:
+        """See `Coupling`."""
+        traces = np.zeros((*self.given.shape, spaces.trace_size))
+        for each in self.held:
+            rule = FacetQuadrature(self.skeleton, each.facets, spaces.degree, spaces.rule)
+            traces[rule.facets, each.field] = rule.project(rule.sample(each.value), rule.measure)
+        traces = self.skeleton.sum_over_ranks(traces)
+        per_volt = np.repeat(traces[None, :, 0], len(self.electrodes), axis=0)
+        traces[:, 0], traces[:, 1:] = 0, traces[:, 1:] @ np.linalg.inv(spaces.vertices.trace_basis)
+        return traces, per_volt / self.thermal_voltage
+
+    def refined(self, refinement: Refinement) -> Self:
+        """The same problem on a finer mesh."""
+        held = [
+            _Held(h.field, _carried(h.value, refinement), refinement.carry_facet_values(h.facets))
+            for h in self.held
+        ]
+        permittivities = _carried(self.permittivities, refinement)
+        return replace(super().refined(refinement), held=held, permittivities=permittivities)
+
+
+def _check_equations(msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None) -> None:
+    if not isinstance(species, Sequence) or not all(isinstance(s, Species) for s in species):
+        raise TypeError("species must be a list of Species.")
+    if not species:
+        raise ValueError("A CoupledProblem needs at least one species.")
+    if not isinstance(potential, Poisson | None):
+        raise TypeError(f"potential must be a Poisson equation, not {type(potential).__name__}.")
+    names = []
+    for each in [*species, potential] if potential else species:
+        if not isinstance(each.unknown, Unknown):
+            raise TypeError("An equation's first argument must come from whdg_fenicsx.unknown.")
+        if each.unknown.ufl_function_space().ufl_domain() != msh.ufl_domain():
+            raise ValueError(f"The unknown {each.unknown} belongs to another mesh.")
+        if each.unknown.name in names:
+            raise ValueError(f"There are two equations for unknowns named {each.unknown}.")
+        if not isinstance(each.bcs, Sequence) or not all(
+            isinstance(c, Condition) for c in each.bcs
+        ):
+            raise TypeError(f"The bcs of {each.unknown} must be a list of whdg_fenicsx conditions.")
+        names.append(each.unknown.name)
+    for each in species:
+        if finite_numbers(f"The valence of {each.unknown}", each.valence).shape:
+            raise ValueError(f"The valence of {each.unknown} must be one number.")
+        if each.valence and not potential:
+            raise ValueError(f"{each.unknown} has a valence, but the problem has no potential.")
+        if each.valence and each.signed:
+            raise ValueError(f"{each.unknown} has a valence, so it is a density and not signed.")
+
+
+def _conditions(
+    skeleton: Skeleton, each: Species | Poisson, present: np.ndarray
+) -> list[tuple[str, Condition, np.ndarray]]:
+    """Each with its name, and its facets beside the flagged cells."""
+    names = [f"bcs[{i}] ({type(c).__name__}) of {each.unknown}" for i, c in enumerate(each.bcs)]
+    places = select_disjoint(skeleton, {n: c.where for n, c in zip(names, each.bcs, strict=True)})
+    beside = skeleton.sum_from_cells(present[:, None])[:, 0] > 0
+    for name, facets in zip(names, places, strict=True):
+        if not anywhere(skeleton.comm, facets & beside):
+            raise ValueError(f"{name} lies outside its region.")
+    return [(n, c, f & beside) for n, c, f in zip(names, each.bcs, places, strict=True)]
+
+
+def _check_potential_is_held(coupling: Coupling) -> None:
+    skeleton, anchors = coupling.skeleton, coupling.given[:, 0].copy()
+    for wall in coupling.walls:
+        anchors |= wall.facets & (wall.field == 0 and wall.law.reads_potential)
+    loose = ~skeleton.connected_to(anchors)[skeleton.cell_facets[:, 0]]
+    with collectively(skeleton.comm):
+        if loose.any():
+            raise ValueError(
+                f"The potential around {skeleton.cells.locate(loose)} is determined only up to a "
+                "constant. Give it a Dirichlet or a Robin condition."
+            )
+
+
+def bind(
+    msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None, tuned: bool
+) -> BoundEquations:
+    """The problem for the engine. Collective."""
+    skeleton = Skeleton(cells := Cells(msh))
+    _check_equations(msh, species, potential)
+    unit = positive_number("thermal_voltage", potential.thermal_voltage) if potential else 1.0
+    writer = LawWriter(cells, species, potential)
+    present = np.column_stack(
+        [np.full(cells.count, True)]
+        + [select_region(cells, s.region, f"the region of {s.unknown}") for s in species]
+    )
+    held, walls, given = [], [], np.zeros((skeleton.count, 1 + len(species)), dtype=bool)
+    for field, each in enumerate([potential, *species]):
+        for name, condition, facets in (
+            _conditions(skeleton, each, present[:, field]) if each else ()
+        ):
+            if isinstance(condition, Dirichlet):
+                held.append(
+                    _Held(field, Sampler(f"The value of {name}", condition.value, cells), facets)
+                )
+                given[:, field] |= facets
+            else:
+                walls.append(Wall(field, writer.wall_law(name, each, condition), facets))
+    law, signs = writer.cell_law(), -np.array([float(each.valence) for each in species])
+    coupling = BoundEquations(
+        skeleton=skeleton,
+        names=[each.unknown.name for each in species],
+        signs=signs,
+        positive=np.array([each.unknown in writer.clipped for each in species]) | (signs != 0),
+        floors=np.where(signs, _CHARGED_FLOOR, 1.0),
+        present=np.ascontiguousarray(present[:, 1:]),
+        levels=np.zeros((cells.count, len(species))),
+        laws=[(law, present[:, 0])],
+        walls=walls,
+        given=given,
+        given_theta=0.0,
+        electrodes={"potential": given[:, 0]} if any(h.field == 0 for h in held) else {},
+        thermal_voltage=unit,
+        has_potential=potential is not None,
+        tuned=tuned,
+        held=held,
+        permittivities=Sampler("permittivity", potential.permittivity if potential else 1.0, cells),
+    )
+    if potential:
+        _check_potential_is_held(coupling)
+    return coupling

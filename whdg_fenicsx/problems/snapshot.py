@@ -1,0 +1,117 @@
+"""The result of a `CoupledProblem`."""
+
+import functools
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+from basix import CellType
+from dolfinx import fem
+
+from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.data.functions import filled_function
+from whdg_fenicsx.data.symbols import Unknown
+from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.reference import elements
+from whdg_fenicsx.solvers.coupled.evolution import stored
+from whdg_fenicsx.support.parallel import total
+
+
+@functools.cache
+def _unit_outflows(cell: CellType, degree: int) -> np.ndarray:
+    """The fluxes [facet, Q] of lowest order with an outflow of 1 through one facet."""
+    lowest, basis = (elements.raviart_thomas_basis(cell, each) for each in (0, degree))
+    embedded = np.tensordot(lowest, basis[:, :, : lowest.shape[2]], ((1, 2), (1, 2)))
+    return np.linalg.inv(elements.raviart_thomas_outflows(cell, 0)[:, :, 0]) @ embedded
+
+
+class CoupledSolution(Mapping[Unknown | str, fem.Function]):
+    """The unknowns as discontinuous Functions: ``solution[u]``, or ``solution["u"]`` by name.
+
+    It keeps its values when the problem goes on. Call its methods on every rank.
+
+    Attributes:
+        time: The time that it belongs to.
+        mesh: The mesh, which `rtol` may have refined.
+        error: For a stationary solution, the largest estimated relative L² error of an unknown.
+            None in time.
+    """
+
+    def __init__(
+        self, state: CoupledState, potential: str | None, time: float, error: float | None = None
+    ) -> None:
+        model, spaces = state.model, state.model.spaces
+        self._state, self.time, self.mesh, self.error = state, time, model.cells.msh, error
+        self._fields = {name: 1 + i for i, name in enumerate(model.coupling.names)}
+        degree = max(output_degree(state), spaces.degree + 2) if model.weighted else spaces.degree
+        blank = spaces.blank(("DG", max(degree, int(spaces.vertices.usable)), ()))
+        densities = densities_at(state, blank.function_space.element.interpolation_points)
+        self._functions = {
+            name: filled_function(blank, name, values[..., None])
+            for name, values in zip(self._fields, densities, strict=True)
+        }
+        if potential is not None:
+            volts = state.potential.scaled(model.coupling.thermal_voltage)
+            self._functions[potential], self._fields[potential] = (
+                spaces.to_function(volts, potential),
+                0,
+            )
+
+    def _name(self, key: Unknown | str) -> str:
+        if str(key) not in self._fields:
+            raise KeyError(f"There is no unknown {key}. The problem has {', '.join(self._fields)}.")
+        return str(key)
+
+    def __getitem__(self, key: Unknown | str) -> fem.Function:
+        return self._functions[self._name(key)]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._functions)
+
+    def __len__(self) -> int:
+        return len(self._functions)
+
+    def _outflows(self, field: int) -> np.ndarray:
+        """Of the numerical flux [cell, local facet]."""
+        model, at = self._state.model, self._state.model.blocks
+        rows = residuals(replace(self._state, model=model.without_walls()))
+        shape = len(rows), 1 + model.count, model.skeleton.per_cell, model.spaces.trace_size
+        moments = rows[:, at.local : at.size].reshape(shape)[:, field]
+        return moments @ model.spaces.vertices.unit_trace if field else -moments[:, :, 0]
+
+    def outflow(self, key: Unknown | str, where: Where = None) -> float:
+        """The integral of an unknown's flux j·n over a part of the boundary.
+
+        For the potential that is -permittivity ∇ψ·n, which is minus an electrode's charge.
+
+        Args:
+            key: The unknown.
+            where: As for `Dirichlet`.
+        """
+        skeleton, field = self._state.model.skeleton, self._fields[self._name(key)]
+        chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
+        return total(skeleton.comm, self._outflows(field)[chosen])
+
+    def flux(self, key: Unknown | str) -> fem.Function:
+        """An unknown's flux, as a broken Raviart-Thomas Function."""
+        state, field = self._state, self._fields[self._name(key)]
+        model, cell, degree = state.model, state.model.cells.type, state.model.spaces.degree
+        if field:
+            values = state.fluxes[:, field - 1]
+            # The upwinding's part, and all of a monotone cell's flux, show only in the outflows.
+            own = values @ elements.raviart_thomas_outflows(cell, degree)[:, :, 0]
+            values = values + (self._outflows(field) - own) @ _unit_outflows(cell, degree)
+        else:
+            values = np.einsum("ciu,cu->ci", model.laplacian.field, state.potential_unknowns())
+            values *= model.laplacian.mean_permittivity[:, None]
+        values = values * np.sign(model.cells.determinant[:, None])
+        return model.spaces.to_raviart_thomas(values, f"{key} flux")
+
+    def amount(self, key: Unknown | str) -> float:
+        """The integral of a species' storage, which by default is its density."""
+        model, field = self._state.model, self._fields[self._name(key)]
+        if not field:
+            raise ValueError(f"{key} is the potential, which has no amount.")
+        return total(model.cells.comm, stored(self._state)[:, field - 1] * model.spaces.measure)

@@ -1,0 +1,74 @@
+"""Notice when a converged state of a coupled problem cannot be trusted."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.method.coupled.fronts import piling_cells
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
+from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
+
+
+def sign_complaints(state: CoupledState) -> Iterator[str]:
+    """Of densities that are negative beyond a dip, and so are not what their laws see."""
+    model, comm = state.model, state.model.cells.comm
+    amounts = np.einsum("scq,cq->sc", state.densities(), model.spaces.measure)
+    for species in np.flatnonzero(model.coupling.positive):
+        if (
+            total(comm, np.maximum(-amounts[species], 0))
+            > total(comm, np.abs(amounts[species])) / 20
+        ):
+            yield (
+                f"Much of {model.coupling.names[species]} is negative, where its laws take it for "
+                "zero. Take shorter steps or refine the mesh. If it may be negative, pass "
+                "signed=True."
+            )
+
+
+def layer_complaints(state: CoupledState) -> Iterator[str]:
+    """Of layers that are far thinner than their cells."""
+    model, comm = state.model, state.model.cells.comm
+    densities, piling = np.abs(state.densities()), piling_cells(state) & state.regimes.monotone
+    for species in np.flatnonzero(model.drifting):
+        steps = np.ptp(densities[species], axis=1)[piling[:, species]]
+        if largest(comm, steps) > largest(comm, densities[species]) / 4:
+            yield (
+                f"The drift piles {model.coupling.names[species]} up in a layer that is thinner "
+                "than its cells. The layer holds the right amount, but its laws see too low a "
+                "density. Refine the mesh there."
+            )
+    if model.weighted and anywhere(comm, missed_falls(state, residuals(state)) > 0.1):
+        yield (
+            "A layer of space charge is far thinner than its cell, so the potential's fall across "
+            "it is missed. Refine the mesh to the Debye length there."
+        )
+
+
+def _require(model: Model, holds: np.ndarray, species: int, complaint: str) -> None:
+    with collectively(model.cells.comm):
+        if (bad := ~holds.all(axis=1) & model.present[:, species]).any():
+            name, place = model.coupling.names[species], model.cells.locate(bad)
+            raise ValueError(f"{complaint.format(name)}, near {place}.")
+
+
+@np.errstate(all="ignore")
+def check_laws(state: CoupledState) -> None:
+    """Raise if a law has no meaning at the state that a solve starts from."""
+    model = state.model
+    terms, slopes = model.terms_and_slopes(state.inputs(), state.forcing)
+    for s in range(model.count):
+        values = {"diffusivity": terms.diffusivity[s], "reaction or the source": terms.loss[s]}
+        values |= {"storage": terms.storage[s], "drift": terms.drift[s].sum(axis=0)}
+        for role, each in values.items():
+            _require(model, np.isfinite(each), s, f"The {role} of {{}} is NaN or infinite")
+        means = terms.diffusivity[s] @ model.spaces.weights[:, None]
+        if model.degenerate[s] and model.spaces.vertices.usable:
+            bound = -largest(model.cells.comm, means) / 100
+            _require(model, means >= bound, s, "The diffusivity of {} must not be negative")
+        else:
+            _require(model, terms.diffusivity[s] > 0, s, "The diffusivity of {} must be positive")
+        capacity = slopes.storage[s, s] @ model.spaces.weights[:, None]
+        _require(model, capacity >= 0, s, "The storage of {} must not fall as it grows")
