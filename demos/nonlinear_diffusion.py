@@ -1,4 +1,4 @@
-"""A diffusivity that follows the density: Kirchhoff's transform, and Barenblatt's spreading front."""
+"""A diffusivity that follows the density: Kirchhoff's transform, and Barenblatt's front."""
 
 import argparse
 from collections.abc import Callable

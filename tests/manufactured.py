@@ -24,7 +24,7 @@ class System:
         self.unknowns = [whdg.unknown(self.msh, name) for name in ("a", "b", "c", "psi")]
         waves = np.array([[2.0, 1.0, -0.7], [-1.0, 1.5, 1.2], [1.7, -1.1, 0.4], [1.3, 0.9, 1.0]])
         a, b, c, psi = (dot(ufl.as_vector(w[: len(self.x)]), self.x) + self.t for w in waves)
-        self.exact = [2 + ufl.sin(a), exp(b / 2), ufl.cos(2 * c), ufl.sin(psi)]
+        self.exact = [2 + ufl.sin(a), exp(b / 2), ufl.cos(2 * c), ufl.sin(psi / 3)]
 
     def laws(self, a, b, c, psi):
         x, field = self.x, -grad(psi)

@@ -49,10 +49,35 @@ def test_adaptive_layer(demo):
     assert 1e-5 < number_after("True relative error:", output) < 1e-3
 
 
+def test_nonlinear_diffusion(demo):
+    output = demo("nonlinear_diffusion.py", writes=["barenblatt.png"])
+    assert number_after("Kirchhoff:", output) < 1e-5
+    assert number_after("Barenblatt:", output) < 1e-2
+
+
+def test_monod(demo):
+    output = demo("monod.py", writes=["bacteria.png"])
+    errors = [number_after(f"{steps} steps: error", output) for steps in (10, 20, 40)]
+    assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx([2, 2], abs=0.05)
+    assert errors[-1] < 2e-4
+
+
+def test_gouy_chapman(demo):
+    output = demo("gouy_chapman.py", writes=["anions.png"])
+    expected = number_after("Grahame's charge:", output)
+    assert number_after("t = 1e+07: charge", output) == pytest.approx(expected, rel=1e-5)
+    assert number_after("error of the potential:", output) < 1e-3
+    assert max(number_after("mass", line) for line in output.splitlines()[:7]) < 1e-14
+
+
+@pytest.mark.parametrize("name", ["diode_iv", "nonlinear_diffusion", "monod", "gouy_chapman"])
+def test_demos_are_short(name):
+    assert len((ROOT / f"demos/{name}.py").read_text().splitlines()) <= 40
+
+
 def test_diode_iv(demo):
     output = demo("diode_iv.py", writes=["diode.csv", "diode_iv.png", "diode_bands.png"])
     assert number_after("0.8 V:", output) == pytest.approx(15946279.9, rel=2e-4)
-    assert len((ROOT / "demos/diode_iv.py").read_text().splitlines()) <= 40
 
 
 def test_mosfet(demo):
@@ -68,5 +93,5 @@ def test_reverse_diode(tmp_path):
 
 def test_every_demo_takes_help():
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 9
+    assert len(scripts) == 11
     assert all("--output" in run(script, "--help") for script in scripts)

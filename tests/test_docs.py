@@ -15,7 +15,9 @@ def examples(page):
 
 
 @pytest.mark.parametrize("ranks", [1, 2])
-@pytest.mark.parametrize("name", ["README.md", "docs/tutorial.md", "docs/semiconductors.md"])
+@pytest.mark.parametrize(
+    "name", ["README.md", "docs/tutorial.md", "docs/coupled.md", "docs/semiconductors.md"]
+)
 def test_examples(name, ranks, tmp_path):
     script = "\n".join(examples(ROOT / name))
     promised = re.findall(r"^print\(.*\)  # (.*)$", script, re.MULTILINE)

@@ -114,7 +114,9 @@ void add_monotone_rows(Cell *c, const Species *s, Dual lost) {
   FOR(i, e->edges) incidence[e->edge_starts[i] * e->edges + i]--, incidence[e->edge_ends[i] * e->edges + i]++;
   const Dual gains = difference(t, times(t, e->vertices, incidence, flows), vertex_losses(c, s, lost));
 
-  double storing = 0; /* which joins the nodes where nothing diffuses */
+  /* This joins the nodes where nothing diffuses. The solution hardly depends on its size, so
+   * Newton's method does not need its derivative. */
+  double storing = 0;
   const double *capacity = output_slope(c->laws, storage_output(c, s->index), s->index);
   if (capacity) FOR(q, e->points) storing += c->state->rate * c->measure[q] * fabs(capacity[q]);
   const Dual gaps = difference(t, picked(t, s->at_vertices, nodes, vertex_of_nodes(c)), s->at_nodes);

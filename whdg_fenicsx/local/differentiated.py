@@ -96,10 +96,18 @@ class FormLineariser:
         species = [
             SpeciesForms(
                 psi,
-                *(regimes[3 * s + i] for i in range(3)),
-                *(sides[s], sides[count + s]),
-                *(trials[s], trials[count + s], traces[1 + s], trials[2 * count + s]),
-                *(n, dx, ds),
+                sign=regimes[3 * s],
+                share=regimes[3 * s + 1],
+                theta=regimes[3 * s + 2],
+                facet_theta=sides[s],
+                level_step=sides[count + s],
+                J=trials[s],
+                Y=trials[count + s],
+                Yhat=traces[1 + s],
+                V=trials[2 * count + s],
+                n=n,
+                dx=dx,
+                ds=ds,
             )
             for s in range(count)
         ]
@@ -130,7 +138,7 @@ class FormLineariser:
     def _set_law(
         self, name: Any, law: SampledLaw, cells: np.ndarray, rule: tuple[Any, int]
     ) -> None:
-        """The fields are projected from their samples. Off a wall, they are those of its first site."""
+        """Project the samples of the fields. Facets off a wall get those of its first site."""
         points, weights = polynomials.plain_rule(*rule)
         to_modes = (polynomials.tabulate(rule[0], self._data_degree, points) * weights).T
         rows = law.rows.reshape(len(self._data.forms.cells.indices), -1)[cells]

@@ -74,6 +74,13 @@ class BoundEquations(Coupling):
         return replace(super().refined(refinement), held=held, permittivities=permittivities)
 
 
+def _by_field(
+    species: Sequence[Species], potential: Poisson | None
+) -> dict[int, Species | Poisson]:
+    equations: dict[int, Species | Poisson] = {0: potential} if potential else {}
+    return equations | dict(enumerate(species, start=1))
+
+
 def _check_equations(msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None) -> None:
     if not isinstance(species, Sequence) or not all(isinstance(s, Species) for s in species):
         raise TypeError("species must be a list of Species.")
@@ -82,7 +89,7 @@ def _check_equations(msh: mesh.Mesh, species: Sequence[Species], potential: Pois
     if not isinstance(potential, Poisson | None):
         raise TypeError(f"potential must be a Poisson equation, not {type(potential).__name__}.")
     names = []
-    for each in [*species, potential] if potential else species:
+    for each in _by_field(species, potential).values():
         if not isinstance(each.unknown, Unknown):
             raise TypeError("An equation's first argument must come from whdg_fenicsx.unknown.")
         if each.unknown.ufl_function_space().ufl_domain() != msh.ufl_domain():
@@ -142,10 +149,8 @@ def bind(
         + [select_region(cells, s.region, f"the region of {s.unknown}") for s in species]
     )
     held, walls, given = [], [], np.zeros((skeleton.count, 1 + len(species)), dtype=bool)
-    for field, each in enumerate([potential, *species]):
-        for name, condition, facets in (
-            _conditions(skeleton, each, present[:, field]) if each else ()
-        ):
+    for field, each in _by_field(species, potential).items():
+        for name, condition, facets in _conditions(skeleton, each, present[:, field]):
             if isinstance(condition, Dirichlet):
                 held.append(
                     _Held(field, Sampler(f"The value of {name}", condition.value, cells), facets)

@@ -105,7 +105,10 @@ class LawWriter:
         if isinstance(condition, Neumann):
             return self._compile([self._guarded(f"The value of {name}", condition.value)])
         if isinstance(condition, Robin):
-            checks = {"allows": lambda values: values >= 0, "complaint": "must not be negative"}
+            checks: Any = {
+                "allows": lambda values: values >= 0,
+                "complaint": "must not be negative",
+            }
             transfer = self._guarded(f"The transfer of {name}", condition.transfer, **checks)
             ambient = self._guarded(f"The ambient of {name}", condition.ambient)
             return self._compile([transfer * (each.unknown - ambient)])

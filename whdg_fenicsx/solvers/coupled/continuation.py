@@ -83,7 +83,7 @@ class Continuation:
             return None
         refinement = split(state.model.skeleton, marked, self._max_cells, 1e-9)
         with np.errstate(all="ignore"):
-            return refinement and refine_state(state, refinement)
+            return refine_state(state, refinement) if refinement else None
 
     def _equilibrium(self, voltages: np.ndarray, model: Model) -> CoupledState:
         state = self._newton.equilibrium(neutral_state(model, voltages), voltages, cold=True)

@@ -42,8 +42,8 @@ def _with_conservation_laws(
     for mixture, row in zip(mixtures.T, rows, strict=True):
         if anywhere(comm, np.abs(np.tensordot(mixture, slopes, 1)) > 1e-12):
             continue
-        gross = np.tensordot(np.abs(mixture), np.abs(balances), 1)
-        gross = total(comm, gross[:, -1]) + total(comm, gross[:, :-1] * np.abs(unknowns))
+        terms = np.tensordot(np.abs(mixture), np.abs(balances), 1)
+        gross = total(comm, terms[:, -1]) + total(comm, terms[:, :-1] * np.abs(unknowns))
         if abs(total(comm, row[:, -1])) > 1e-8 * gross:
             raise SolverError(
                 "There is no stationary state: in a closed region, something is made or lost at a "

@@ -1,5 +1,6 @@
 """Newton's method, for equilibrium and for the coupled system."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -75,7 +76,7 @@ class Newton:
         model, sizes = state.model, StepSizes(state)
         linear = self._linear_solver(model, _POTENTIAL, model.count)
         for _ in range(10 * _MOST_ITERATIONS):
-            linear.condense(lambda b, s=state: (t := linearise(s, b), t[:, None, :, -1]))
+            linear.condense(functools.partial(_with_residuals, state))
             linear.assemble(np.ones_like(state.traces))
             local, traces = linear.solve(_to_given(state))
             change = replace(state, local=local, traces=traces)
@@ -114,7 +115,7 @@ class Newton:
         counted = floored | (tolerance < LOOSE)
         if tolerance < LOOSE:
             tolerance *= _round_off_growth(state)
-        lost, wells, guarded = 0.0, find_wells(state), floored.any()
+        lost, wells, guarded = 0.0, find_wells(state), bool(floored.any())
         sizes: list[float] = []
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
@@ -151,6 +152,11 @@ class Newton:
             unsure = moved > 0.1 or model.degenerate.any()
             state = with_safe_regimes(following) if unsure else following
         raise SolverError(_FAILURE)
+
+
+def _with_residuals(state: CoupledState, batch: slice) -> tuple[np.ndarray, np.ndarray]:
+    tensors = linearise(state, batch)
+    return tensors, tensors[:, None, :, -1]
 
 
 def _to_given(state: CoupledState) -> np.ndarray:

@@ -11,7 +11,7 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree, refine_state
 from whdg_fenicsx.solvers.adaptivity import refine_until, split
 from whdg_fenicsx.solvers.coupled.evolution import stationary_state
-from whdg_fenicsx.solvers.coupled.newton import Newton
+from whdg_fenicsx.solvers.coupled.newton import LOOSE, Newton
 from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest, total
@@ -26,7 +26,7 @@ def _values(state: CoupledState, points: np.ndarray) -> np.ndarray:
 def _squared_errors(state: CoupledState, newton: Newton) -> np.ndarray:
     """The squares [field, cell] of the relative L² errors, from a solve at one degree more."""
     model, comm = state.model, state.model.cells.comm
-    richer = newton.solve(raise_degree(state), state.voltages, state.forcing, 1e-3)
+    richer = newton.solve(raise_degree(state), state.voltages, state.forcing, LOOSE)
     points, measure = richer.model.spaces.points, richer.model.spaces.measure
     own, better = _values(state, points), _values(richer, points)
     scales = np.array([largest(comm, np.abs(each)) or 1.0 for each in better])
