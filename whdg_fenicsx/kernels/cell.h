@@ -38,10 +38,11 @@ typedef struct {
   int width;    /* of a row */
   double *rows; /* [row][column], as in blocks.py */
   const double *measure;
-  const double *piola[3][3], *adjugate[3][3]; /* [x][axis] and [axis][x] at the points */
+  const double *piola[3][3], *adjugate[3][3]; /* [x][axis], [axis][x]; repeated if constant */
   Dual potential;    /* ψ's unknowns, then its traces */
   Dual coefficients; /* of the enriched ψ */
   Dual rise;         /* ψ less its mean, at the points */
+  Dual trace_rise[6], trace_jump[6]; /* by facet: ψ̂ less its mean at the points; ψ's mean less that */
   Vector field;      /* -∇ψ, if it is needed */
   Species *species;
   LawValues laws;

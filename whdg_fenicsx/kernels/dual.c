@@ -2,6 +2,8 @@
 
 #include <setjmp.h>
 
+typedef double Unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
+
 static void *take(Tape *tape, size_t bytes) {
   void *block = tape->memory + tape->used;
   if ((tape->used += (bytes + 63) / 64 * 64) > tape->capacity)
@@ -11,24 +13,29 @@ static void *take(Tape *tape, size_t bytes) {
 
 static Lanes *lanes(Tape *tape, int size) { return take(tape, sizeof(Lanes) * size); }
 
+static double *scratch(Tape *tape, int size) { return take(tape, sizeof(double) * size); }
+
 double *numbers(Tape *tape, int size) {
-  return memset(take(tape, sizeof(double) * size), 0, sizeof(double) * size);
+  Lanes *block = lanes(tape, size / LANES + 1);
+  FOR(i, size / LANES + 1) block[i] = splat(0);
+  return (double *)block;
 }
 
 Dual constants(Tape *tape, int size, const double *values) {
-  const size_t bytes = sizeof(Lanes *) * tape->chunks;
-  return (Dual){size, values ? values : numbers(tape, size), memset(take(tape, bytes), 0, bytes)};
+  return (Dual){size, values ? values : numbers(tape, size), (Lanes **)numbers(tape, tape->chunks)};
 }
 
 static Lanes *zero_chunk(Tape *tape, Dual x, int chunk) {
-  if (!x.slope[chunk]) x.slope[chunk] = memset(lanes(tape, x.size), 0, sizeof(Lanes) * x.size);
+  if (!x.slope[chunk]) x.slope[chunk] = (Lanes *)numbers(tape, x.size * LANES);
   return x.slope[chunk];
 }
 
 Dual unknowns(Tape *tape, int first_column, int size, const double *values) {
   const Dual x = constants(tape, size, values);
-  if (tape->chunks)
-    FOR(i, size) zero_chunk(tape, x, (first_column + i) / LANES)[i][(first_column + i) % LANES] = 1;
+  if (tape->chunks) FOR(i, size) {
+    const int place = tape->places[first_column + i];
+    zero_chunk(tape, x, place / LANES)[i][place % LANES] = 1;
+  }
   return x;
 }
 
@@ -40,7 +47,7 @@ Dual part(Tape *tape, Dual x, int first, int size) {
 }
 
 Dual picked(Tape *tape, Dual x, int size, const int *indices) {
-  double *value = numbers(tape, size);
+  double *value = scratch(tape, size);
   const Dual y = constants(tape, size, value);
   FOR(i, size) value[i] = x.value[indices[i]];
   FOR(k, tape->chunks) if (x.slope[k]) {
@@ -53,7 +60,7 @@ Dual picked(Tape *tape, Dual x, int size, const int *indices) {
 Dual joined(Tape *tape, int count, const Dual *parts) {
   int size = 0, first = 0;
   FOR(p, count) size += parts[p].size;
-  double *value = numbers(tape, size);
+  double *value = scratch(tape, size);
   const Dual y = constants(tape, size, value);
   for (const Dual *x = parts; x < parts + count; first += x++->size) {
     memcpy(value + first, x->value, sizeof(double) * x->size);
@@ -82,10 +89,33 @@ static inline __attribute__((always_inline)) void multiply_chunks(
   for (; i < rows; i++) multiply_block(1, chunks, matrix, down, across, size, x, y, i);
 }
 
+/* The lanes run along whichever direction of the matrix is contiguous. */
+static double *mapped_values(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
+  double *restrict value = scratch(tape, size);
+  int first = 0;
+  for (; down == 1 && first + LANES <= size; first += LANES) {
+    Lanes sums = {0};
+    FOR(j, x.size) sums += *(const Unaligned *)(matrix + j * across + first) * x.value[j];
+    *(Unaligned *)(value + first) = sums;
+  }
+  for (int i = first; i < size; i++) {
+    const double *row = matrix + i * down;
+    double total = 0;
+    int j = 0;
+    if (across == 1 && x.size >= LANES) {
+      Lanes sums = {0};
+      for (; j + LANES <= x.size; j += LANES)
+        sums += *(const Unaligned *)(row + j) * *(const Unaligned *)(x.value + j);
+      FOR(l, LANES) total += sums[l];
+    }
+    for (; j < x.size; j++) total += row[j * across] * x.value[j];
+    value[i] = total;
+  }
+  return value;
+}
+
 static Dual mapped(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
-  double *restrict value = numbers(tape, size);
-  FOR(j, x.size) FOR(i, size) value[i] += matrix[i * down + j * across] * x.value[j];
-  const Dual y = constants(tape, size, value);
+  const Dual y = constants(tape, size, mapped_values(tape, size, matrix, down, across, x));
   Lanes *from[tape->chunks + 1], *to[tape->chunks + 1];
   int count = 0, k = 0;
   FOR(c, tape->chunks) if (x.slope[c])
@@ -125,7 +155,7 @@ Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arg
 
 /* An entrywise function of u = x[i], or of that and v = y[i], and its derivatives. */
 #define UNARY(VALUE, BY_U)                                                     \
-  double *restrict f = numbers(tape, 2 * x.size), *restrict by_u = f + x.size; \
+  double *restrict f = scratch(tape, 2 * x.size), *restrict by_u = f + x.size; \
   FOR(i, x.size) {                                                             \
     const double u = x.value[i];                                               \
     f[i] = VALUE, by_u[i] = BY_U;                                              \
@@ -134,7 +164,7 @@ Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arg
 
 #define BINARY(VALUE, BY_U, BY_V)                                                        \
   const int size = MAX(x.size, y.size);                                                  \
-  double *f = numbers(tape, 3 * size), *by_u = f + size, *by_v = by_u + size;            \
+  double *f = scratch(tape, 3 * size), *by_u = f + size, *by_v = by_u + size;            \
   FOR(i, size) {                                                                         \
     const double u = x.value[x.size > 1 ? i : 0], v = y.value[y.size > 1 ? i : 0];       \
     f[i] = VALUE, by_u[i] = BY_U, by_v[i] = BY_V;                                        \
@@ -162,11 +192,10 @@ Dual bernoulli(Tape *tape, Dual x) { UNARY(bernoulli_value(u), bernoulli_slope(u
 Dual summed(Tape *tape, Dual x) { return mapped(tape, 1, &(double){1}, 0, 0, x); }
 
 void add_to_rows(const Tape *tape, double factor, Dual x, int width, double *rows) {
-  typedef double Unaligned __attribute__((vector_size(8 * LANES), aligned(8)));
   FOR(k, tape->chunks) if (x.slope[k]) {
-    const int room = width - 1 - k * LANES;
-    double *out = rows + k * LANES;
-    if (room >= LANES)
+    const int room = width - tape->starts[k];
+    double *out = rows + tape->starts[k];
+    if (room >= LANES) /* lanes past the chunk's end add zeros */
       FOR(i, x.size) *(Unaligned *)(out + i * width) += factor * x.slope[k][i];
     else
       FOR(i, x.size) FOR(l, room) out[i * width + l] += factor * x.slope[k][i][l];

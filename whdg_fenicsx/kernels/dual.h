@@ -1,7 +1,8 @@
 /* Arrays that carry their derivatives by a cell's unknowns: forward automatic differentiation.
  *
- * The unknowns go in chunks, one in each SIMD lane. Most arrays depend on a few chunks only, and
- * the others are not stored. An array of one entry broadcasts against a longer one. */
+ * The unknowns go in chunks, one in each SIMD lane, and each field starts a new chunk. Most arrays
+ * depend on a few chunks only, and the others are not stored.
+ * An array of one entry broadcasts against a longer one. */
 #pragma once
 #include "lanes.h"
 
@@ -16,7 +17,9 @@ typedef struct {
 
 /* Memory is handed out in order, and given back by resetting `used`. */
 typedef struct {
-  int chunks; /* 0 if only values are wanted */
+  int chunks;         /* 0 if only values are wanted */
+  const int *starts;  /* [chunk]: its first column */
+  const int *places;  /* [column]: chunk × LANES + lane */
   char *memory;
   size_t used, capacity;
   void *when_full; /* a jmp_buf */

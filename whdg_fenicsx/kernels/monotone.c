@@ -32,7 +32,7 @@ static Dual node_densities(Cell *c, const Species *s, int facet) {
   const Dual psi = trace_unknowns(c, 0, facet);
   const Dual rise = transposed_times(t, e->nodes, e->node_table + e->nodes, part(t, psi, 1, e->trace_size - 1));
   const Dual jump = combination(t, 1, picked(t, s->delta, e->nodes, vertex_of_nodes(c) + facet * e->nodes),
-                                s->sign, difference(t, part(t, c->coefficients, 0, 1), part(t, psi, 0, 1)));
+                                s->sign, c->trace_jump[facet]);
   const Dual exponent = combination(t, s->sign * (facet_theta(c, s, facet) - s->sigma), rise, s->sigma, jump);
   return product(t, amplitudes, exponential(t, 1, affine(t, 1, exponent, level_step(c, s, facet))));
 }

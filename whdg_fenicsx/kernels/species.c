@@ -28,20 +28,25 @@ static Vector transformed(Cell *c, const double *matrix[3][3], int transpose, Ve
   return result;
 }
 
-/* A Raviart-Thomas function at the points. */
+/* A Raviart-Thomas function at the points. On an affine cell, the map may act on coefficients. */
 static Vector flux_at_points(Cell *c, Dual coefficients) {
   const Tables *e = c->e;
+  const int affine_cell = c->model->geometry_points == 1;
   const Dual scalars = transposed_times(c->tape, e->dim * e->scalar_size, e->flux_basis, coefficients);
-  Vector reference;
-  FOR(a, e->dim)
-    reference.x[a] = at_points(c, part(c->tape, scalars, a * e->scalar_size, e->scalar_size));
-  return transformed(c, c->piola, 0, reference);
+  Vector v;
+  FOR(a, e->dim) v.x[a] = part(c->tape, scalars, a * e->scalar_size, e->scalar_size);
+  if (affine_cell) v = transformed(c, c->piola, 0, v);
+  FOR(a, e->dim) v.x[a] = at_points(c, v.x[a]);
+  return affine_cell ? v : transformed(c, c->piola, 0, v);
 }
 
-/* Σ over the points of v·Q, for Q on the reference cell. */
-static Dual flux_moments(Cell *c, Vector v) {
+/* Σ over the points of (map v)·Q, for Q on the reference cell. */
+static Dual flux_moments(Cell *c, const double *map[3][3], int transpose, Vector v) {
   const Tables *e = c->e;
+  const int affine_cell = c->model->geometry_points == 1;
+  if (!affine_cell) v = transformed(c, map, transpose, v);
   FOR(a, e->dim) v.x[a] = moments(c, e->scalar_size, v.x[a]);
+  if (affine_cell) v = transformed(c, map, transpose, v);
   return times(c->tape, e->flux_size, e->flux_basis, joined(c->tape, e->dim, v.x));
 }
 
@@ -77,9 +82,7 @@ static Dual less_its_mean(Cell *c, Dual coefficients) {
   return weighted(c->tape, mask, coefficients);
 }
 
-static Dual potential_trace(Cell *c, int facet) {
-  return times(c->tape, c->e->trace_size, turn(c, facet), trace_unknowns(c, 0, facet));
-}
+static Dual potential_mean(Cell *c) { return part(c->tape, c->coefficients, 0, 1); }
 
 /* û exp(-s δ) = Ŷ exp((θ̂ - s) δ̂ - s (ψ̂'s mean - ψ's mean)) at a facet's points. */
 static Dual weighted_trace(Cell *c, const Species *s, int facet, double share) {
@@ -88,11 +91,9 @@ static Dual weighted_trace(Cell *c, const Species *s, int facet, double share) {
   Dual modes = transposed_times(t, size, c->e->trace_basis, trace_unknowns(c, 1 + s->index, facet));
   const Dual amplitude = at_facet_points(c, times(t, size, turn(c, facet), modes));
   if (!s->sign) return affine(t, exp(level_step(c, s, facet)), amplitude, 0);
-  const Dual psi = potential_trace(c, facet);
-  const Dual jump = difference(t, part(t, c->coefficients, 0, 1), part(t, psi, 0, 1));
-  const Dual exponent =
-      combination(t, s->sign * (facet_theta(c, s, facet) - share), at_facet_points(c, less_its_mean(c, psi)),
-                  1, affine(t, s->sign * share, jump, level_step(c, s, facet)));
+  const Dual jump = affine(t, s->sign * share, c->trace_jump[facet], level_step(c, s, facet));
+  const double shape = s->sign * (facet_theta(c, s, facet) - share);
+  const Dual exponent = shape ? combination(t, shape, c->trace_rise[facet], 1, jump) : jump;
   return product(t, amplitude, exponential(t, 1, exponent));
 }
 
@@ -112,7 +113,7 @@ static Dual upwinding(Cell *c, const Species *s, int facet, Dual velocity, Dual 
   Dual inflow = at_least(t, 0, at_facet_points(c, affine(t, -1, outward, 0)));
   if (s->sign && s->kind == WEIGHTED) {
     const Dual rise = restricted(c, facet, less_its_mean(c, c->coefficients));
-    const Dual jump = difference(t, at_facet_points(c, potential_trace(c, facet)), part(t, c->coefficients, 0, 1));
+    const Dual jump = difference(t, c->trace_rise[facet], c->trace_jump[facet]);
     inside = product(t, inside, exponential(t, s->sign * (s->theta - 1), rise));
     inflow = product(t, inflow, exponential(t, s->sign, jump));
   }
@@ -144,21 +145,30 @@ static void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
     const Dual mu = exponential(t, -s->sign, c->rise);
     resistance = product(t, mu, resistance), pressure = product(t, mu, pressure);
   }
-  Vector b, friction = flux_at_points(c, J);
+  Vector b;
   const int upwinds = find_remainder(c, s, D, &b);
+  size_t kept = t->used; /* Giving memory back keeps the work in the cache. */
+  Vector friction = flux_at_points(c, J);
   FOR(x, e->dim) {
     if (upwinds) friction.x[x] = difference(t, friction.x[x], product(t, b.x[x], s->density));
     friction.x[x] = product(t, resistance, friction.x[x]);
   }
-  add_rows(c, flux, 1, flux_moments(c, transformed(c, c->piola, 1, friction)));
+  add_rows(c, flux, 1, flux_moments(c, c->piola, 1, friction));
+  t->used = kept;
   pressure = moments(c, e->density_size, weighted(t, e->weights, pressure));
   add_rows(c, flux, -1, times(t, e->flux_size, e->divergence, pressure));
   add_rows(c, balance, 1, transposed_times(t, e->density_size, e->divergence, J));
   add_rows(c, balance, 1, moments(c, e->density_size, lost));
 
+  t->used = kept;
   Dual velocity = {0};
-  if (upwinds) velocity = flux_moments(c, transformed(c, c->adjugate, 0, b));
+  if (upwinds) {
+    FOR(x, e->dim) b.x[x] = weighted(t, e->weights, b.x[x]);
+    velocity = flux_moments(c, c->adjugate, 0, b);
+  }
+  kept = t->used;
   FOR(facet, e->facets) {
+    t->used = kept;
     const Dual trace = weighted_trace(c, s, facet, share);
     const double *normal = normal_moments(c, facet);
     add_rows(c, flux, 1, times(t, e->flux_size, normal, facet_moments(c, e->facet_weights, trace)));
@@ -227,8 +237,10 @@ static void add_wall_rows(Cell *c, const Wall *wall, int facet, int row) {
   if (wall->field && !c->species[wall->field - 1].present) return;
   Dual *inputs = blank_inputs(c, points);
   FOR(i, count) if (c->species[i].present) inputs[i] = weighted_trace(c, c->species + i, facet, 0);
-  if (c->model->stiffness)
-    inputs[count] = affine(t, unit, at_facet_points(c, potential_trace(c, facet)), 0);
+  if (c->model->stiffness) {
+    const Dual mean = difference(t, potential_mean(c), c->trace_jump[facet]);
+    inputs[count] = combination(t, unit, c->trace_rise[facet], unit, mean);
+  }
   if (wall->law.reads_field) FOR(x, e->dim) {
     const double *table = wall->fluxes + (size_t)(row * e->dim + x) * points * e->flux_size;
     inputs[count + 1 + x] = affine(t, unit, times(t, points, table, field_coefficients(c)), 0);
@@ -240,14 +252,13 @@ static void add_wall_rows(Cell *c, const Wall *wall, int facet, int row) {
 }
 
 static void set_geometry(Cell *c) {
-  const int dim = c->e->dim, points = c->e->points, own = c->model->geometry_points;
-  c->measure = c->model->measure + c->index * points;
+  const int dim = c->e->dim, own = c->model->geometry_points, size = own > 1 ? own : c->e->scalar_size;
+  c->measure = c->model->measure + c->index * c->e->points;
   FOR(i, dim) FOR(j, dim) {
-    double *piola = numbers(c->tape, 2 * points), *adjugate = piola + points;
-    FOR(q, points) {
+    double *piola = numbers(c->tape, 2 * size), *adjugate = piola + size;
+    FOR(q, size) {
       const size_t place = ((c->index * own + (own > 1) * q) * dim + i) * dim + j;
-      piola[q] = c->model->piola[place];
-      adjugate[q] = c->model->adjugate[place] * c->e->weights[q];
+      piola[q] = c->model->piola[place], adjugate[q] = c->model->adjugate[place];
     }
     c->piola[i][j] = piola, c->adjugate[i][j] = adjugate;
   }
@@ -265,6 +276,11 @@ static void set_potential(Cell *c, int needs_field) {
   const double *enrichment = c->model->enrichment + c->index * e->scalar_size * size;
   c->coefficients = times(t, e->scalar_size, enrichment, c->potential);
   c->rise = at_points(c, less_its_mean(c, c->coefficients));
+  FOR(facet, e->facets) {
+    const Dual modes = times(t, e->trace_size, turn(c, facet), less_its_mean(c, parts[1 + facet]));
+    c->trace_rise[facet] = at_facet_points(c, modes);
+    c->trace_jump[facet] = difference(t, potential_mean(c), part(t, parts[1 + facet], 0, 1));
+  }
   if (!needs_field) return;
   c->field = flux_at_points(c, field_coefficients(c));
   if (c->model->softness) FOR(x, e->dim)
@@ -303,7 +319,7 @@ static void linearise_cell(Cell *c) {
     inputs[i] = species[i].density;
   }
   if (law->reads_potential)
-    inputs[count] = combination(t, m->thermal_voltage, c->rise, m->thermal_voltage, part(t, c->coefficients, 0, 1));
+    inputs[count] = combination(t, m->thermal_voltage, c->rise, m->thermal_voltage, potential_mean(c));
   if (law->reads_field) FOR(x, c->e->dim) inputs[count + 1 + x] = affine(t, m->thermal_voltage, c->field.x[x], 0);
   c->laws = evaluate(t, law, law->rows[c->index], count + POTENTIAL_INPUTS, inputs);
 
@@ -325,9 +341,22 @@ static int fits(Cell *c, int height) {
   return 1;
 }
 
+static int starts_field(const Cell *c, int column) {
+  FOR(s, c->model->species)
+    if (column == flux_at(c, s) || column == density_at(c, s) || column == trace_at(c, 1 + s, 0)) return 1;
+  return column == potential_at(c);
+}
+
 int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *state, int count,
                     const int *cells, int height, int width, double *tensors) {
-  Tape tape = {.chunks = (width - 1 + LANES - 1) / LANES, .capacity = 1 << 22};
+  int starts[width], places[width];
+  Tape tape = {.starts = starts, .places = places, .capacity = 1 << 22};
+  const Cell layout = {.e = tables, .model = model};
+  FOR(column, width - 1) {
+    if (starts_field(&layout, column) || column - starts[tape.chunks - 1] == LANES)
+      starts[tape.chunks++] = column;
+    places[column] = (tape.chunks - 1) * LANES + column - starts[tape.chunks - 1];
+  }
   tape.memory = aligned_alloc(64, tape.capacity);
   for (size_t i = 0; i < (size_t)count && tape.memory; i++) {
     Cell cell = {&tape, tables, model, state, cells[i], width, tensors + i * height * width};
