@@ -125,3 +125,26 @@ class Skeleton:
             if not anywhere(self.comm, spread != reached[labels]):
                 return spread
             flags = spread
+
+    def _greatest_over_ranks(self, values: np.ndarray) -> np.ndarray:
+        """By facet, the greater value of the two ranks whose cells share it. -inf is none."""
+        mine = np.zeros((self.count, 1), dtype=bool)
+        mine[self.cell_facets] = True
+        # Each of the two writes to a column of its own, so that their sum changes no bit.
+        ranks = self.sum_over_ranks(mine * np.array([1.0, self.comm.rank]))
+        column = self.comm.rank * ranks[:, :1] > ranks[:, 1:]
+        own = (mine & (values > -np.inf)[:, None]) & (column == np.array([False, True]))
+        both = self.sum_over_ranks(np.hstack([own, np.where(own, values[:, None], 0.0)]))
+        return np.where(both[:, :2] > 0, both[:, 2:], -np.inf).max(axis=1)
+
+    def passes_to(self, flags: np.ndarray, heights: np.ndarray) -> np.ndarray:
+        """By facet, the least height [cell] on the highest path to a flagged facet, or -inf."""
+        levels, links = np.where(flags, np.inf, -np.inf), (self.per_cell, self.cell_facets)
+        while True:
+            kernels.call("raise_to_passes", len(heights), *links, heights, self.count, levels)
+            if self.comm.size == 1:
+                return levels
+            shared = np.maximum(levels, self._greatest_over_ranks(levels))
+            if not anywhere(self.comm, shared != levels):
+                return levels
+            levels = shared

@@ -30,10 +30,12 @@ _FLAGS = [
     "-fno-strict-aliasing",
     "-Wno-psabi",
 ]
-_C_TYPES = {"d": "double *", "g": "long double *", "i": "int *"}
 
 ffi = cffi.FFI()
 ffi.cdef((_SOURCES / "interface.h").read_text())
+_C_TYPES = {
+    k: ffi.typeof(f"{name} *") for k, name in [("d", "double"), ("g", "long double"), ("i", "int")]
+}
 
 
 def _find_compiler() -> list[str]:
@@ -92,30 +94,33 @@ def address(array: np.ndarray) -> Any:
     return ffi.cast(_C_TYPES[array.dtype.char], array.ctypes.data)
 
 
-def _to_c(value: Any, alive: list[np.ndarray]) -> Any:
-    if isinstance(value, np.ndarray):
-        alive.append(array := np.ascontiguousarray(value))
-        return ffi.from_buffer(_C_TYPES[array.dtype.char], array)
-    if isinstance(value, dict):
+def _to_c(value: Any, alive: list[Any]) -> Any:
+    kind = type(value)
+    if kind is np.ndarray:
+        array = value if value.flags.c_contiguous else np.ascontiguousarray(value)
+        alive.append(pointer := ffi.from_buffer(_C_TYPES[array.dtype.char], array))
+        return pointer
+    if kind is dict:
         return {name: _to_c(member, alive) for name, member in value.items()}
-    if isinstance(value, list):
+    if kind is list:
         return [_to_c(member, alive) for member in value]
-    return value.pointer if isinstance(value, Struct) else ffi.NULL if value is None else value
+    return value.pointer if kind is Struct else ffi.NULL if value is None else value
 
 
 class Struct:
     """A C struct, or from a list an array of them, that keeps what it points to alive."""
 
     def __init__(self, name: str, members: dict[str, Any] | list[dict[str, Any]]) -> None:
-        self._members, self._arrays = members, list[np.ndarray]()
+        self._members, self._arrays = members, list[Any]()
         kind = "[]" if isinstance(members, list) else "*"
         self.pointer = ffi.new(f"{name} {kind}", _to_c(members, self._arrays))
 
 
 def call(name: str, *arguments: Any) -> None:
     """Run a kernel. Arrays that it writes to must be contiguous."""
-    alive: list[np.ndarray] = []
-    if getattr(library(), name)(*[_to_c(argument, alive) for argument in arguments]):
+    alive: list[Any] = []
+    converted = [each if type(each) is int else _to_c(each, alive) for each in arguments]
+    if getattr(library(), name)(*converted):
         raise MemoryError(f"The kernel {name} could not allocate its scratch arrays.")
 
 

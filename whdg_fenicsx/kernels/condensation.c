@@ -224,23 +224,48 @@ void apply_response(int count, int rows, int first_row, const double *response, 
   }
 }
 
-/* Pack scale * matrices[cell] without the rows and columns of fixed blocks. norms[cell][a][b] is
- * the sum of the magnitudes in block (a, b) before that, over the block's size. */
+/* Pack scale * matrices[cell] without the rows and columns of fixed blocks, and if they are given,
+ * times factors[cell] on its rows and columns. norms[cell][a][b] is the sum of the magnitudes in
+ * block (a, b), over the block's size, with the factors alone. */
 void pack_blocks(int count, int cell_stride, int row_stride, int blocks, int size,
-                 const double *matrices, const int *fixed, double scale, double *restrict packed,
-                 double *norms) {
+                 const double *matrices, const int *fixed, double scale, const double *row_factors,
+                 const double *column_factors, double *restrict packed, double *restrict norms) {
   const int n = blocks * size;
-  for (size_t cell = 0; cell < (size_t)count; cell++, fixed += blocks)
-    FOR(a, blocks) FOR(b, blocks) {
-      const double *block = matrices + cell * cell_stride + (a * row_stride + b) * size;
-      const double factor = fixed[a] || fixed[b] ? 0 : scale;
-      double *out = packed + (cell * n + a * size) * n + b * size, sum = 0;
-      FOR(i, size) FOR(j, size) {
-        sum += fabs(block[i * row_stride + j]);
-        out[i * n + j] = factor * block[i * row_stride + j];
+  double kept[n], sums[n], ones[n];
+  FOR(j, n) ones[j] = 1;
+  for (size_t cell = 0; cell < (size_t)count; cell++, fixed += blocks) {
+    const double *columns = column_factors ? column_factors + cell * n : ones;
+    FOR(b, blocks) FOR(j, size) kept[b * size + j] = fixed[b] ? 0 : scale;
+    FOR(a, blocks) {
+      FOR(j, n) sums[j] = 0;
+      for (int i = a * size; i < (a + 1) * size; i++, packed += n) {
+        const double *row = matrices + cell * cell_stride + i * row_stride;
+        const double factor = row_factors ? row_factors[cell * n + i] : 1, free = !fixed[a];
+        FOR(j, n) {
+          const double entry = row[j] * factor * columns[j];
+          sums[j] += fabs(entry), packed[j] = free * kept[j] * entry;
+        }
       }
-      *norms++ = sum / size;
+      FOR(b, blocks) {
+        double sum = 0;
+        FOR(j, size) sum += sums[b * size + j];
+        *norms++ = sum / size;
+      }
     }
+  }
+}
+
+/* terms[cell] = |matrices[cell]| sizes[cell], or the same for the transposes. */
+void absolute_products(int count, int cell_stride, int row_stride, int n, const double *matrices,
+                       int transposed, const double *sizes, double *restrict terms) {
+  for (size_t cell = 0; cell < (size_t)count; cell++, sizes += n, terms += n) {
+    const double *matrix = matrices + cell * cell_stride;
+    FOR(i, n) terms[i] = 0;
+    if (transposed)
+      FOR(i, n) FOR(j, n) terms[j] += fabs(matrix[i * row_stride + j]) * sizes[i];
+    else
+      FOR(j, n) FOR(i, n) terms[i] += fabs(matrix[i * row_stride + j]) * sizes[j];
+  }
 }
 
 int solve_definite(int count, int size, const double *matrices, const double *rhs,

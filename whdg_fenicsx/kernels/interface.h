@@ -148,11 +148,15 @@ void apply_response(int count, int rows, int first_row, const double *response, 
 int solve_definite(int count, int size, const double *matrices, const double *rhs,
                    double *solutions);
 void pack_blocks(int count, int cell_stride, int row_stride, int blocks, int size,
-                 const double *matrices, const int *fixed, double scale, double *packed,
-                 double *norms);
+                 const double *matrices, const int *fixed, double scale, const double *row_factors,
+                 const double *column_factors, double *packed, double *norms);
+void absolute_products(int count, int cell_stride, int row_stride, int n, const double *matrices,
+                       int transposed, const double *sizes, double *terms);
 
 void label_components(int cells, int facets_per_cell, const int *cell_facets, int facets,
                       int *labels);
+int raise_to_passes(int cells, int per_cell, const int *cell_facets, const double *heights,
+                    int facets, double *levels);
 int order_downwind(int cells, int per_cell, const int *cell_facets, const double *outflow,
                    int facets, int *numbers);
 void add_to_facets(int count, const int *facets, int size, const double *values, double *sums);

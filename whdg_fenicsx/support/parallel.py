@@ -1,6 +1,7 @@
 """Reductions, and errors that reach every rank."""
 
 import contextlib
+import math
 import pickle
 from collections.abc import Iterator
 
@@ -11,6 +12,8 @@ import numpy.typing as npt
 
 
 def _greatest(comm: MPI.Comm, value: float | np.bool_) -> float:
+    if comm.size == 1:
+        return float(value)
     # Not mpi4py's allreduce, which duplicates the communicator. MPICH has only 2048 of them.
     result = np.array(value, dtype=float)
     comm.Allreduce(MPI.IN_PLACE, result, op=MPI.MAX)
@@ -40,17 +43,19 @@ def collectively(comm: MPI.Comm) -> Iterator[None]:
 
 def anywhere(comm: MPI.Comm, flags: npt.ArrayLike) -> bool:
     """Whether any flag is set on any rank."""
-    return _greatest(comm, np.any(flags)) > 0
+    return _greatest(comm, np.asarray(flags).any()) > 0
 
 
 def largest(comm: MPI.Comm, values: npt.ArrayLike, initial: float = 0.0) -> float:
     """The largest value on any rank. NaN counts as infinite."""
     local = float(np.asarray(values).max(initial=initial))
-    return _greatest(comm, np.inf if np.isnan(local) else local)
+    return _greatest(comm, np.inf if math.isnan(local) else local)
 
 
 def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     """The sum over all ranks, identical on each to the last bit."""
-    sums = np.empty(comm.size)
-    comm.Allgather(np.array([np.asarray(values, dtype=float).sum()]), sums)
+    own, sums = np.asarray(values, dtype=float).sum(), np.empty(comm.size)
+    if comm.size == 1:
+        return float(own)
+    comm.Allgather(np.array([own]), sums)
     return float(sums.sum())

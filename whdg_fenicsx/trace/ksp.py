@@ -58,7 +58,7 @@ class PetscSolver:
         self.iterations = 0
 
     def _create(self) -> None:
-        matrix, self._failed = self._matrix, False
+        matrix, self._failed, self._is_set_up = self._matrix, False, False
         self.ksp = PETSc.KSP().create(matrix.comm)
         self.ksp.setOptionsPrefix(self._options.prefix)
         matrix.mat.setOptionsPrefix(self._options.prefix)
@@ -71,7 +71,11 @@ class PetscSolver:
 
     @contextlib.contextmanager
     def _petsc(self) -> Iterator[None]:
-        with collectively(self._matrix.comm), self._options.applied(self._defaults):
+        # A factorisation reads its options only once, and they are slow to put in place.
+        options = (
+            contextlib.nullcontext() if self._is_set_up else self._options.applied(self._defaults)
+        )
+        with collectively(self._matrix.comm), options:
             try:
                 yield
             except PETSc.Error as error:
@@ -98,12 +102,22 @@ class PetscSolver:
                 f"not converge: {_REASONS.get(reason, reason)} after "
                 f"{self.ksp.getIterationNumber()} iterations.{hint}"
             )
-        self._failed = False
+        self._failed, self._is_set_up = False, self.direct and not self._options.given
         with np.errstate(all="ignore"):
             return np.ldexp(self._matrix.from_vector(self._solution) * self._matrix.scale, shift)
 
 
-def create_solver(matrix: TraceMatrix, options: SolverOptions) -> PetscSolver:
+def factorises_blocks(options: SolverOptions) -> bool:
+    """Whether the solver is ours, and takes a blocked matrix."""
+    return not options.chooses_solver and PETSc.Sys.hasExternalPackage("mumps")
+
+
+def create_solver(
+    matrix: TraceMatrix, options: SolverOptions, equilibrated: bool = False
+) -> PetscSolver:
     """LU, unless the user's options name another preconditioner."""
     factorises = options.get("pc_type") in (None, "lu", "cholesky")
-    return PetscSolver(matrix, options, _KRYLOV | (_direct_defaults(matrix) if factorises else {}))
+    defaults = _direct_defaults(matrix) if factorises else {}
+    if equilibrated and "mat_mumps_icntl_14" in defaults:
+        defaults["mat_mumps_icntl_8"] = 0  # Its own scaling would take a fifth of the time.
+    return PetscSolver(matrix, options, _KRYLOV | defaults)

@@ -1,5 +1,7 @@
 """The distributed PETSc matrix of the traces."""
 
+import functools
+
 from mpi4py import MPI
 
 import numpy as np
@@ -12,6 +14,7 @@ from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
 
 type FacetBlocks = tuple[np.ndarray, np.ndarray]
+type Factors = tuple[np.ndarray, np.ndarray]
 
 
 class TraceMatrix:
@@ -56,6 +59,9 @@ class TraceMatrix:
         self.rows = skeleton.share(rows)[:, 0]
         self.scale = 1.0
         self.mat = self._allocate(blocked)
+        own = np.flatnonzero(fixed[: skeleton.owned].any(axis=1))
+        ones = np.repeat(fixed[own], modes, axis=1)
+        self._identity = self.rows[own, None], ones[:, :, None] * np.eye(self.block_size)
 
     @property
     def size(self) -> int:
@@ -88,7 +94,7 @@ class TraceMatrix:
             values = blocks.reshape(len(rows), -1)
             self.mat.setValuesBlockedRCV(rows, rows, values, PETSc.InsertMode.ADD_VALUES)
 
-    def _add_cells(self, schur: np.ndarray) -> None:
+    def _add_cells(self, schur: np.ndarray, factors: Factors | None) -> None:
         cell_facets, blocks = self.skeleton.cell_facets, schur.shape[1] // self.modes
         strides = [stride // schur.itemsize for stride in schur.strides[:2]]
         fixed = self.fixed.astype(np.int32)
@@ -98,21 +104,29 @@ class TraceMatrix:
             kernels.call(
                 "pack_blocks",
                 *(len(packed), *strides, blocks, self.modes, kernels.address(schur[batch])),
-                *(fixed[facets], -self.scale, packed, self._norms[batch]),
+                *(fixed[facets], -self.scale),
+                *([each[batch] for each in factors] if factors else [None, None]),
+                *(packed, self._norms[batch]),
             )
             self._add(self.rows[facets], packed)
 
-    def assemble(self, schur: np.ndarray, facet_blocks: FacetBlocks | None = None) -> None:
-        """Set the values from Schur complements, and from blocks for single facets."""
-        # PETSc's pivot tolerances are absolute, and a power of two costs no accuracy.
-        self.scale = 2.0 ** -int(np.frexp(largest(self.comm, np.abs(schur[:, 0, 0])))[1])
+    def assemble(
+        self,
+        schur: np.ndarray,
+        facet_blocks: FacetBlocks | None = None,
+        factors: Factors | None = None,
+    ) -> None:
+        """Set the values from Schur complements, and from blocks for single facets.
+
+        The `factors` [cell, trace] equilibrate the rows and the columns of the Schur complements.
+        """
+        if factors is None:
+            # PETSc's pivot tolerances are absolute, and a power of two costs no accuracy.
+            self.scale = 2.0 ** -int(np.frexp(largest(self.comm, np.abs(schur[:, 0, 0])))[1])
         if self.mat.assembled:
             self.mat.zeroEntries()
-        self._add_cells(schur)
-        any_fixed = self.fixed.any(axis=1)
-        own = np.flatnonzero(any_fixed[: self.skeleton.owned])
-        ones = np.repeat(self.fixed[own], self.modes, axis=1)
-        self._add(self.rows[own, None], ones[:, :, None] * np.eye(self.block_size))
+        self._add_cells(schur, factors)
+        self._add(*self._identity)
         if facet_blocks is not None:
             self._add(self.rows[facet_blocks[0], None], self.scale * facet_blocks[1])
         self.mat.assemble()
@@ -141,9 +155,13 @@ class TraceMatrix:
         values[self.order] = vector.array_r.reshape(-1, self.block_size)
         return self.skeleton.share(values)
 
+    @functools.cached_property
+    def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:
+        return self.mat.createVecs()
+
     def multiply(self, values: np.ndarray) -> np.ndarray:
         """The system's matrix times values by facet."""
-        x, y = self.mat.createVecs()
+        x, y = self._vectors
         self.to_vector(values, x)
         self.mat.mult(x, y)
         return self.from_vector(y) / self.scale

@@ -76,9 +76,15 @@ class Model:
     def resampled(self) -> Self:
         """The model with the data as they are now."""
         model = copy.copy(self)
-        vars(model).pop("charges", None)
+        for stale in ("charges", "richer", "screening_densities"):
+            vars(model).pop(stale, None)
         model._sample()
         return model
+
+    @functools.cached_property
+    def richer(self) -> "Model":
+        """The model of one degree more."""
+        return Model(self.coupling, self.spaces.degree + 1)
 
     def with_enrichment(self, enrichment: np.ndarray) -> Self:
         """The model with other further terms of the potential."""
@@ -150,6 +156,7 @@ class Model:
             charges[batch] = (slopes.charge @ self.spaces.weights).T
         return charges * self.present
 
+    @functools.cached_property
     def screening_densities(self) -> np.ndarray:
         """The densities [cell, species] whose Debye length is the cell's least width."""
         curvature = np.einsum("cax,cax->c", self.cells.inverse, self.cells.inverse)

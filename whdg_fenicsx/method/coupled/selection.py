@@ -64,7 +64,7 @@ def _crowded(state: CoupledState) -> np.ndarray:
     means, units = densities.mean(axis=2), np.abs(model.charges)
     others = (units * means) @ (1 - np.eye(model.count))
     peaks = densities.max(axis=2)
-    return (peaks > model.screening_densities()) & (units * peaks > others)
+    return (peaks > model.screening_densities) & (units * peaks > others)
 
 
 def _suited_kinds(state: CoupledState, nodes: _Nodes) -> np.ndarray:

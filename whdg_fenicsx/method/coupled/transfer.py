@@ -159,6 +159,8 @@ def _with_tame_potential(state: CoupledState) -> CoupledState:
     top = enrichment[:, spaces.density_size :]
     modes = np.einsum("cpu,cu->cp", top, state.potential_unknowns())
     shift = np.abs(modes @ spaces.table[spaces.density_size :]).max(axis=1)
+    if not anywhere(spaces.cells.comm, shift > _MOST_SHIFT):
+        return state
     top /= np.maximum(shift / _MOST_SHIFT, 1)[:, None, None]
     return replace(state, model=state.model.with_enrichment(enrichment))
 
@@ -166,7 +168,7 @@ def _with_tame_potential(state: CoupledState) -> CoupledState:
 def raise_degree(state: CoupledState) -> CoupledState:
     """The same stationary state at one degree more. Only the traces' new modes are guessed."""
     lower = state.model.spaces
-    model = Model(state.model.coupling, lower.degree + 1)
+    model = state.model.richer
     shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
     amplitudes = CellField(lower.cells, lower.degree, state.amplitudes)

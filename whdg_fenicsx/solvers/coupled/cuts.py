@@ -11,7 +11,7 @@ import numpy as np
 
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
-from whdg_fenicsx.support.parallel import anywhere, largest, total
+from whdg_fenicsx.support.parallel import largest, total
 
 type Region = tuple[np.ndarray, np.ndarray]
 
@@ -63,6 +63,11 @@ def log_density(state: CoupledState, species: int) -> np.ndarray:
     return np.log(state.density_sizes(species) + 1e-300)
 
 
+def passes(model: Model, species: int, seeds: np.ndarray, density: np.ndarray) -> np.ndarray:
+    """By facet, the least density [cell] on the densest path to the flagged facets."""
+    return model.skeleton.passes_to(seeds, np.where(model.present[:, species], density, -np.inf))
+
+
 def dense_region(model: Model, species: int, seeds: np.ndarray, dense: np.ndarray | bool) -> Region:
     """The cells and the facets that dense cells connect to the flagged facets."""
     dense = dense & model.present[:, species]
@@ -82,14 +87,10 @@ def surround(model: Model, regions: dict[int, tuple[float, Region]]) -> Cut:
 
 def _around(model: Model, species: int, density: np.ndarray, own: np.ndarray) -> Region:
     """The dense region of a reservoir, down to the density that would join it to another."""
-    comm, others = model.cells.comm, model.coupling.given[:, 1 + species] & ~own
-    low = -largest(comm, -density[model.present[:, species]], -np.inf) - 1
-    high = largest(comm, density, -np.inf)
-    while high - low > 0.5:
-        middle = (low + high) / 2
-        _, reached = dense_region(model, species, own, density > middle)
-        low, high = (middle, high) if anywhere(comm, reached & others) else (low, middle)
-    return dense_region(model, species, own, density > high)
+    others = model.coupling.given[:, 1 + species] & ~own
+    joining = largest(model.cells.comm, passes(model, species, own, density)[others], -np.inf)
+    # With a margin, lest round-off draw the cut through an even density.
+    return dense_region(model, species, own, density > joining + 0.25)
 
 
 def reservoir_flows(state: CoupledState, residuals: np.ndarray) -> dict[str, tuple[Cut, float]]:

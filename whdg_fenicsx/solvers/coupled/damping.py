@@ -27,7 +27,7 @@ def _monotone_bends(
     bulges = state.regimes.sigma[cells, species] * (new - old)
     # At a node, a change matters once it could make the species dense.
     u = np.abs(state.vertex_densities(species, cells))
-    sparseness = np.log(model.screening_densities()[cells, species, None] / u)
+    sparseness = np.log(model.screening_densities[cells, species, None] / u)
     sparseness = sparseness[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
     shifts = np.abs(change.node_exponents(species, cells)) / np.maximum(sparseness / MOST_BEND, 1)
     return np.maximum(bulges, shifts.max(axis=(1, 2), initial=0))

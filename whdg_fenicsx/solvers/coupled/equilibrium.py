@@ -62,7 +62,7 @@ def _solve_poisson(
     """
     model, spaces, state = guess.model, guess.model.spaces, guess
     wanted, present = model.given_traces(guess.voltages)[:, :1], model.present.T[:, :, None]
-    harmless = np.log(model.screening_densities()).T[:, :, None]
+    harmless = np.log(model.screening_densities).T[:, :, None]
     for iteration in range(_MOST_ITERATIONS):
         logs = (offsets + follows * (state.potential.values[:, 0] @ spaces.table)) * present
         if iteration:
@@ -89,7 +89,7 @@ def _neutral_logs(model: Model) -> np.ndarray:
 
 def _without_overshoot(model: Model, logs: np.ndarray) -> np.ndarray:
     """No denser than neutrality asks, than the cell's mean, or than can bend its potential."""
-    ceiling = np.maximum(_neutral_logs(model), np.log(model.screening_densities()).T[:, :, None])
+    ceiling = np.maximum(_neutral_logs(model), np.log(model.screening_densities).T[:, :, None])
     return np.minimum(logs, np.maximum(ceiling, (logs @ model.spaces.weights)[:, :, None]) + 2)
 
 

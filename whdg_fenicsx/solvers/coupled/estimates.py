@@ -11,7 +11,6 @@ from whdg_fenicsx.solvers.coupled.cuts import Cut
 from whdg_fenicsx.solvers.coupled.direction import solve_equilibrated
 from whdg_fenicsx.solvers.coupled.doubts import monotone_doubts
 from whdg_fenicsx.solvers.coupled.floating import find_wells
-from whdg_fenicsx.solvers.coupled.linearised import LinearSolver
 from whdg_fenicsx.solvers.coupled.newton import Newton
 from whdg_fenicsx.solvers.coupled.thin_layers import gross_misses, missed_falls, thin_layer_doubts
 from whdg_fenicsx.support.parallel import total
@@ -37,7 +36,7 @@ def _adjoints(
         losses = (own[:, :, size:, None] * tensors[:, None, size:]).sum(axis=2)
         return tensors, own[:, :, :size] @ tensors[:, :size] + losses
 
-    linear = LinearSolver(model, model.blocks, model.fields, newton.options)
+    linear = newton.linear_solver(model, model.fields, model.count)
     linear.condense(with_gradients, len(weights), transposed=True)
     linear.assemble(richer.trace_sizes(), richer.unused_modes(), pins)
     at_pins = np.empty((len(pins), len(weights)))

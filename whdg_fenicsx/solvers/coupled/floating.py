@@ -10,13 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
-from whdg_fenicsx.solvers.coupled.cuts import Cut, dense_region, log_density, surround
+from whdg_fenicsx.solvers.coupled.cuts import Cut, dense_region, log_density, passes, surround
 from whdg_fenicsx.solvers.coupled.linearised import Pin
 from whdg_fenicsx.support.parallel import anywhere, largest
 
-# In logarithms of the density: the depth that counts as a well, and the steps of the search.
-_DEPTH, _STEP = 12.0, 4.0
+# In logarithms of the density: the depth that counts as a well, and its rim's above the barrier.
+_DEPTH, _RIM = 10.0, 2.0
 _MOST_WELLS = 16
 
 
@@ -34,18 +35,10 @@ class Well:
     closed: bool
 
 
-def _barriers(
-    state: CoupledState, species: int, density: np.ndarray, anchors: np.ndarray
-) -> np.ndarray:
-    """By cell, about the least density on the best path to the flagged facets."""
-    model, comm = state.model, state.model.cells.comm
-    barrier, pending = density.copy(), model.present[:, species].copy()
-    level = largest(comm, density[pending], -np.inf)
-    while anywhere(comm, pending):
-        level = min(level, largest(comm, density[density <= level], -np.inf)) - _STEP
-        found = pending & dense_region(model, species, anchors, density > level)[0]
-        barrier[found], pending = level, pending & ~found
-    return barrier
+def _barriers(model: Model, species: int, density: np.ndarray, anchors: np.ndarray) -> np.ndarray:
+    """By cell, the least density on the best path to the flagged facets, or -inf with none."""
+    levels = passes(model, species, anchors, density)[model.skeleton.cell_facets.T].max(axis=0)
+    return np.where(model.present[:, species], np.minimum(levels, density), density)
 
 
 def _pin_highest(state: CoupledState, species: int, heights: np.ndarray) -> tuple[Pin, np.ndarray]:
@@ -64,7 +57,10 @@ def _pin_highest(state: CoupledState, species: int, heights: np.ndarray) -> tupl
 
 def _wells_of(state: CoupledState, species: int) -> list[Well]:
     model, comm, wells = state.model, state.model.cells.comm, []
-    density, anchors = log_density(state, species), model.coupling.given[:, 1 + species].copy()
+    density, anchors = (
+        np.nan_to_num(log_density(state, species)),
+        model.coupling.given[:, 1 + species],
+    )
 
     def add_well(pin: Pin, dense: np.ndarray | bool) -> tuple[np.ndarray, np.ndarray]:
         seed = np.zeros(model.skeleton.count, bool)
@@ -73,23 +69,20 @@ def _wells_of(state: CoupledState, species: int) -> list[Well]:
         wells.append(Well(pin, surround(model, {species: (1.0, region)}), dense is True))
         return region[0], seed
 
-    loose = model.present[:, species] & ~dense_region(model, species, anchors, True)[0]
-    while anywhere(comm, loose):
-        pin, _ = _pin_highest(state, species, np.where(loose, density, -np.inf))
-        inside, seed = add_well(pin, True)
-        loose, anchors = loose & ~inside, anchors | seed
-    if not model.signs[species]:
-        return wells
     # Below this, a density is not solved for, and its dips are no barriers.
     if floor := model.coupling.floors[species]:
         density = np.maximum(density, largest(comm, density, -np.inf) + np.log(floor) - _DEPTH)
-    barrier = _barriers(state, species, density, anchors)
-    depth = (density - barrier) * model.present[:, species]
+    while anywhere(
+        comm, loose := (barrier := _barriers(model, species, density, anchors)) == -np.inf
+    ):
+        pin, _ = _pin_highest(state, species, np.where(loose, density, -np.inf))
+        anchors = anchors | add_well(pin, True)[1]
+    depth = (density - barrier) * (model.signs[species] != 0)
     for _ in range(_MOST_WELLS):
         if largest(comm, depth) <= _DEPTH:
             break
         pin, cells = _pin_highest(state, species, depth)
-        inside, _ = add_well(pin, density > largest(comm, barrier[cells], -np.inf) + _STEP)
+        inside, _ = add_well(pin, density > largest(comm, barrier[cells], -np.inf) + _RIM)
         depth[inside] = 0
     return wells
 

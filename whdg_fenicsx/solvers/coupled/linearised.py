@@ -11,7 +11,7 @@ from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
-from whdg_fenicsx.trace.ksp import create_solver
+from whdg_fenicsx.trace.ksp import create_solver, factorises_blocks
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -36,8 +36,11 @@ class LinearSolver:
 
     def __init__(self, model: Model, blocks: Blocks, fields: slice, options: SolverOptions) -> None:
         self._skeleton, self._blocks, self._fields = model.skeleton, blocks, fields
-        self._matrix = TraceMatrix(model.skeleton, model.spaces.trace_size, model.fixed[:, fields])
-        self._solver = TraceSolver(self._matrix, create_solver(self._matrix, options))
+        modes, blocked = model.spaces.trace_size, factorises_blocks(options)
+        self._matrix = TraceMatrix(model.skeleton, modes, model.fixed[:, fields], blocked=blocked)
+        self._solver = TraceSolver(
+            self._matrix, create_solver(self._matrix, options, equilibrated=True)
+        )
         self._local, self._traces = blocks.of_fields(fields)
         self._shape = fields.stop - fields.start, model.spaces.trace_size
         self._response = np.empty(0)
@@ -93,20 +96,24 @@ class LinearSolver:
         sizes = sizes[:, self._fields]
         used = np.full(sizes.shape, True) if unused is None else ~unused[:, self._fields]
         sizes = np.where(sizes > 0, sizes, 1.0) * used
-        scaled, own = np.abs(schur), self._of_cells(sizes)
-        terms = self._on_facets(
-            own[:, None] @ scaled if self._transposed else scaled @ own[..., None]
+        terms, strides = np.empty(schur.shape[:2]), [each // 8 for each in schur.strides[:2]]
+        kernels.call(
+            "absolute_products",
+            *(len(schur), *strides, schur.shape[1], kernels.address(schur), self._transposed),
+            *(self._of_cells(sizes), terms),
         )
+        terms = self._on_facets(terms)
         inverse_terms = used / np.where(terms > 0, terms, 1.0)
         self._rows, self._columns = (inverse_terms, sizes)[:: -1 if self._transposed else 1]
-        np.multiply(schur, self._of_cells(self._rows)[:, :, None], out=scaled)
-        scaled *= self._of_cells(self._columns)[:, None]
         ones = 1.0 * ~used
         ones[self._skeleton.owned :] = 0
         for pin in pins:
             ones[pin.facets, pin.field - self._fields.start, pin.nodes] = 1
         facets, size = np.flatnonzero(ones.any(axis=(1, 2))), self._matrix.block_size
-        self._matrix.assemble(scaled, (facets, ones[facets].reshape(-1, size, 1) * np.eye(size)))
+        springs = facets, ones[facets].reshape(-1, size, 1) * np.eye(size)
+        self._matrix.assemble(
+            schur, springs, (self._of_cells(self._rows), self._of_cells(self._columns))
+        )
 
     def _apply(self, first_row: int, traces: np.ndarray, side: int | None) -> np.ndarray:
         multiples = np.zeros((len(self._response), self._sides))

@@ -2,6 +2,7 @@
 
 import functools
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,8 +37,13 @@ def _has_stalled(sizes: list[float]) -> bool:
     return len(sizes) > 5 and min(sizes[-3:]) > 0.7 * min(sizes[1:-3])
 
 
+def _next_size(sizes: list[float]) -> float:
+    """That of the next step, if the last two converged quadratically."""
+    return sizes[-1] ** 3 / sizes[-2] ** 2 if len(sizes) > 1 and sizes[-2] < 0.1 else np.inf
+
+
 class Newton:
-    """Solves on any model, and keeps the last one's linear solver.
+    """Solves on any model, and keeps the linear solvers of the last mesh.
 
     Attributes:
         iterations: Of the last solve.
@@ -45,36 +51,34 @@ class Newton:
     """
 
     def __init__(self, options: SolverOptions) -> None:
-        self.options, self.iterations = options, 0
+        self._options, self.iterations = options, 0
         self.restless = np.zeros(0, dtype=bool)
-        self._kept: tuple[tuple[object, ...], LinearSolver] | None = None
+        self._kept: dict[tuple[Any, ...], LinearSolver] = {}
 
-    def _linear_solver(self, model: Model, fields: slice, species: int) -> LinearSolver:
+    def linear_solver(self, model: Model, fields: slice, species: int) -> LinearSolver:
         """For some fields, in tensors of this many species."""
-        key = model.spaces, fields, species
-        if self._kept is None or self._kept[0] != key:
-            self._kept = (
-                key,
-                LinearSolver(model, Blocks(model.spaces, species), fields, self.options),
-            )
-        return self._kept[1]
+        if (key := (model.spaces, fields, species)) not in self._kept:
+            self._kept = {k: v for k, v in self._kept.items() if k[0].cells is model.cells}
+            blocks = Blocks(model.spaces, species)
+            self._kept[key] = LinearSolver(model, blocks, fields, self._options)
+        return self._kept[key]
 
     def equilibrium(
         self, guess: CoupledState, voltages: np.ndarray, cold: bool = False
     ) -> CoupledState:
         """See `solve_equilibrium`."""
-        linear = self._linear_solver(guess.model, _POTENTIAL, 0)
+        linear = self.linear_solver(guess.model, _POTENTIAL, 0)
         return solve_equilibrium(guess, voltages, linear, cold)
 
     def relax(self, state: CoupledState) -> CoupledState:
         """See `relax_potential`."""
-        return relax_potential(state, self._linear_solver(state.model, _POTENTIAL, 0))
+        return relax_potential(state, self.linear_solver(state.model, _POTENTIAL, 0))
 
     @np.errstate(all="ignore")
     def solve_potential(self, state: CoupledState) -> CoupledState:
         """Solve Poisson's equation alone, for a state whose θ is 0, so that the densities stay."""
         model, sizes = state.model, StepSizes(state)
-        linear = self._linear_solver(model, _POTENTIAL, model.count)
+        linear = self.linear_solver(model, _POTENTIAL, model.count)
         for _ in range(10 * _MOST_ITERATIONS):
             linear.condense(functools.partial(_with_residuals, state))
             linear.assemble(np.ones_like(state.traces))
@@ -110,10 +114,10 @@ class Newton:
     ) -> tuple[CoupledState, np.ndarray | None]:
         """The solution; or how far it came, and the cells [cell, species] that hold it up."""
         model, comm, measure = state.model, state.model.cells.comm, StepSizes(state)
-        linear = self._linear_solver(model, model.fields, model.count)
+        linear = self.linear_solver(model, model.fields, model.count)
         floored = model.coupling.floors > 0
-        counted = floored | (tolerance < LOOSE)
-        if tolerance < LOOSE:
+        counted = floored | (tight := tolerance < LOOSE)
+        if tight:
             tolerance *= _round_off_growth(state)
         lost, wells, guarded = 0.0, find_wells(state), bool(floored.any())
         sizes: list[float] = []
@@ -131,7 +135,7 @@ class Newton:
             size = max(moved, measure.of_densities(change, state, following, counted))
             if comm.rank == 0:
                 logger.debug("Newton step %d: size %.1e, bend %.1e", self.iterations, size, bend)
-            if size < tolerance:
+            if size < tolerance or (tight and _next_size([*sizes, size]) < tolerance**2 * 100):
                 return following, None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
