@@ -4,6 +4,7 @@ import json
 import shutil
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -15,9 +16,11 @@ import numpy as np
 import pin_problem as pin
 import pytest
 import reference_devices
+import ufl
 import wells
 from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
+from manufactured import System
 from meshes import CELLS, DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
@@ -168,6 +171,42 @@ def high_voltages():
         "fixed mesh": [round(1e9 * coarse.current["anode"], 5)],
         "adapted mesh": [float(abs(adapted.current["left"][0] / -0.00281207973 - 1) < 1e-4)],
     }
+
+
+def coupled():
+    """Every kind of law, fronts, closed regions and errors, also where ranks own nothing."""
+    results = {}
+    warnings.filterwarnings("ignore", "The mesh is too coarse")
+    for cell, n in [("interval", 2), ("triangle", 4), ("quadrilateral", 1), ("hexahedron", 2)]:
+        system = System(shuffled_mesh(cell, n))
+        solution = system.problem(1).solve()
+        outflows = [solution.outflow(u, left) for u in system.unknowns]
+        results[cell] = [*system.errors(solution), *outflows, solution.error]
+    for n in (1, 6):
+        msh = shuffled_mesh("triangle", n)
+        a, b, gas, psi = (whdg.unknown(msh, name) for name in ("a", "b", "gas", "psi"))
+        strips = {"region": (lambda x: abs(x[1] - 0.5) > 0.2) if n > 1 else None}
+        species = [
+            whdg.Species(a, valence=1, source=b - a, initial=1.0),
+            whdg.Species(b, source=a - b, drift=(0, 1), initial=lambda x: x[1], **strips),
+            whdg.Species(gas, diffusivity=gas, initial=lambda x: np.maximum(0.5 - x[0], 0)),
+        ]
+        poisson = whdg.Poisson(psi, charge=a, bcs=[whdg.Dirichlet(lambda x: 3 * x[0])])
+        problem = whdg.CoupledProblem(msh, species=species, potential=poisson)
+        run = problem.advance(0.2, 0.05, progress=False)
+        results[f"run {n}"] = [round(norms.l2_error(f), 8) for f in run.values()]
+        results[f"rest {n}"] = [problem.solve().amount(u) for u in (a, b, gas)]
+    u = whdg.unknown(line := unit_mesh("interval", 2), "u")
+    layer = whdg.Species(u, reaction=1e3 * u, bcs=[whdg.Dirichlet(1.0, left)])
+    results["adapted"] = [whdg.CoupledProblem(line, 2, species=[layer]).solve(1e-4).outflow(u)]
+    for data, kind in [
+        ({"source": ufl.sqrt(1 - u) + 1}, whdg.SolverError),
+        ({"diffusivity": lambda x: 0.9 - x[0]}, ValueError),
+    ]:
+        with pytest.raises(kind):
+            growing = whdg.CoupledProblem(line, species=[whdg.Species(u, initial=1.0, **data)])
+            growing.advance(2.0, 0.5, progress=False)
+    return results
 
 
 def processed():

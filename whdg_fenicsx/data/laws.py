@@ -35,6 +35,7 @@ class Law:
         outputs: The expressions, of the `symbols`.
         symbols: Those of the inputs, then of the `fields`, then of the `parameters`.
         pattern: The derivatives [entry, (output, input)] that are not zero.
+        curved: Those pairs whose derivative depends on its own input.
         fields: What has to be sampled.
         parameters: Numbers, or Constants with an index. The first is the forcing.
         sources: What each argument of the kernel is, as in ``interface.h``.
@@ -45,6 +46,7 @@ class Law:
     outputs: list[Any]
     symbols: list[Any]
     pattern: np.ndarray
+    curved: frozenset[tuple[int, int]]
     fields: list[Sampled]
     parameters: list[Any]
     sources: np.ndarray
@@ -64,6 +66,10 @@ class Law:
     def follows_density(self, output: int) -> bool:
         """Whether an output varies with any density."""
         return bool((self.pattern[self.pattern[:, 0] == output, 1] < self.species).any())
+
+    def follows_potential(self, output: int) -> bool:
+        """Whether an output varies with the potential itself."""
+        return [output, self.species] in self.pattern.tolist()
 
     def parameter_values(self) -> np.ndarray:
         """The parameters as they are now."""
@@ -103,6 +109,11 @@ def compile_law(
         outputs,
         [*varying, *translation.parameters],
         np.array(list(derivatives), dtype=np.int32).reshape(-1, 2),
+        frozenset(
+            k
+            for k, d in derivatives.items()
+            if translation.inputs[k[1]] in set(extract_coefficients(d))
+        ),
         list(translation.fields.values()),
         list(translation.parameters.values()),
         np.array([places[held_by_all[i]] for i in used], dtype=np.int32),

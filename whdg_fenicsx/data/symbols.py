@@ -1,7 +1,7 @@
 """What the UFL expression of a law is made of, besides UFL's and DOLFINx's own terms."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Self
 
 import basix.ufl
@@ -81,7 +81,22 @@ def substituted(expression: Any, terms: dict[Any, Any]) -> Any:
     return map_expr_dag(Replacer(terms), ufl.as_ufl(expression))
 
 
-def without_dips(expression: Any, densities: Sequence[Unknown]) -> Any:
+def without_dips(expression: Any, densities: Iterable[Unknown]) -> Any:
     """A polynomial can dip below zero where it is under-resolved. That counts as no density."""
-    floors = {u: ufl.conditional(u < 0, LEAST_DENSITY, u + LEAST_DENSITY) for u in densities}
-    return substituted(expression, floors)
+    return at_depth(expression, dict.fromkeys(densities, 0))
+
+
+def at_depth(expression: Any, shares: Mapping[Unknown, Any]) -> Any:
+    """The expression with each density's dip replaced by a share of its depth."""
+    sizes = {
+        u: ufl.conditional(u < 0, -share * u, u) + LEAST_DENSITY for u, share in shares.items()
+    }
+    return substituted(expression, sizes)
+
+
+def mirrored(expression: Any, shares: Mapping[Unknown, Any]) -> Any:
+    """A dip counts as a debt, f(u) = 2 f(0) - f(-u), where its share is 1, and else as nothing.
+
+    A linear law then stays as it is, and no other meets a pole or a root at a negative density.
+    """
+    return 2 * without_dips(expression, shares) - at_depth(expression, shares)

@@ -18,7 +18,8 @@ from whdg_fenicsx.method.coupled.coupling import Coupling, Wall
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.writing import LawWriter
-from whdg_fenicsx.support.parallel import anywhere, collectively
+from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 
 # A charged species spans many decades, and is solved for in relative terms over this many of them.
 _CHARGED_FLOOR = 1e-6
@@ -124,9 +125,11 @@ def _conditions(
 
 
 def _check_potential_is_held(coupling: Coupling) -> None:
+    if any(law.follows_potential(3 * law.species) for law, _ in coupling.laws):
+        return  # By its charge.
     skeleton, anchors = coupling.skeleton, coupling.given[:, 0].copy()
     for wall in coupling.walls:
-        anchors |= wall.facets & (wall.field == 0 and wall.law.reads_potential)
+        anchors |= wall.facets & (wall.field == 0 and wall.law.follows_potential(0))
     loose = ~skeleton.connected_to(anchors)[skeleton.cell_facets[:, 0]]
     with collectively(skeleton.comm):
         if loose.any():
@@ -134,6 +137,15 @@ def _check_potential_is_held(coupling: Coupling) -> None:
                 f"The potential around {skeleton.cells.locate(loose)} is determined only up to a "
                 "constant. Give it a Dirichlet or a Robin condition."
             )
+
+
+def _noise(cells: Cells, each: Species, present: np.ndarray) -> float:
+    """A closed species that is used up is left with the round-off of what it was."""
+    if each.initial is None or each.bcs:
+        return 0.0
+    sampler = Sampler(f"The initial of {each.unknown}", each.initial, cells)
+    values = sampler.at(polynomials.plain_rule(cells.type, 9)[0], only=present)
+    return 1e-15 * largest(cells.comm, np.abs(values))
 
 
 def bind(
@@ -165,6 +177,7 @@ def bind(
         signs=signs,
         positive=np.array([each.unknown in writer.clipped for each in species]) | (signs != 0),
         floors=np.where(signs, _CHARGED_FLOOR, 1.0),
+        noise=np.array([_noise(cells, each, present[:, 1 + s]) for s, each in enumerate(species)]),
         present=np.ascontiguousarray(present[:, 1:]),
         levels=np.zeros((cells.count, len(species))),
         laws=[(law, present[:, 0])],

@@ -17,6 +17,7 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.problems.binding import bind
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.snapshot import CoupledSolution
+from whdg_fenicsx.solvers.coupled import plausibility
 from whdg_fenicsx.solvers.coupled.evolution import (
     holdings,
     initial_state,
@@ -25,7 +26,6 @@ from whdg_fenicsx.solvers.coupled.evolution import (
     with_fluxes,
 )
 from whdg_fenicsx.solvers.coupled.newton import Newton
-from whdg_fenicsx.solvers.coupled.plausibility import check_laws, layer_complaints, sign_complaints
 from whdg_fenicsx.solvers.coupled.resolution import solve_to_resolution
 from whdg_fenicsx.solvers.time_steps import Timeline
 from whdg_fenicsx.support.errors import warn
@@ -112,7 +112,7 @@ class CoupledProblem:
             state = initial_state(self._newton, model, self._initial)
         else:
             state = replace(self._state, model=model, held=holdings(self._state), rate=0.0)
-        check_laws(state)
+        plausibility.check_laws(state)
         return state
 
     def _warn(self, complaints: Iterable[str]) -> None:
@@ -153,7 +153,9 @@ class CoupledProblem:
         finest, error = solve_to_resolution(self._newton, state, rtol, max_cells)
         self._state, self._guessed = replace(state, held=None), []
         self._last, self._warned = state, set()
-        self._warn(sign_complaints(finest))
+        self._warn(
+            [*plausibility.sign_complaints(finest), *plausibility.diffusion_complaints(finest)]
+        )
         if error > (rtol or _TOLERATED_ERROR):
             if not is_refinable(state.model.cells):
                 advice = (
@@ -177,7 +179,9 @@ class CoupledProblem:
     def _step(self, dt: float, end: float) -> CoupledState:
         assert self._state is not None
         state = time_step(self._newton, self._timeline, self._state, dt, end)
-        self._warn(sign_complaints(state))
+        self._warn(
+            [*plausibility.sign_complaints(state), *plausibility.diffusion_complaints(state)]
+        )
         self._state = self._last = state
         return state
 
@@ -185,7 +189,9 @@ class CoupledProblem:
         self, end: float, dt: float, every: float, progress: bool
     ) -> Iterator[CoupledSolution]:
         for state in self._timeline.run(end, dt, every, progress, self._step):
-            self._warn(layer_complaints(state))
+            self._warn(plausibility.layer_complaints(state))
+            if self.time == end:
+                self._warn(plausibility.jump_complaints(state))
             yield CoupledSolution(state, self._potential, self.time)
 
     def advance(self, end_time: float, dt: float, *, progress: bool = True) -> CoupledSolution:

@@ -36,10 +36,11 @@ class Species:
 
     Args:
         unknown: The density u, from `unknown`.
-        diffusivity: A law. It must be positive, but may vanish with a density.
+        diffusivity: A law. It must be positive, but may vanish with a density. The number 0
+            makes the species immobile.
         drift: A law for the velocity.
         valence: The charge number, by which the species moves in the problem's potential.
-        storage: A law; by default u.
+        storage: A law; by default u. With 0, the species is stationary at every moment.
         reaction: A law for the rate of loss.
         source: A law.
         bcs: Conditions, whose values are laws, but for those of `Dirichlet`. On the rest of the
@@ -47,8 +48,7 @@ class Species:
         initial: A coefficient: the density at the start, and the first guess of a stationary solve.
         region: Where it lives, if not everywhere: a marker callable of the cells' midpoints, an
             array of cell indices or ``(cell_tags, value)``. Elsewhere laws see it as zero.
-        signed: Whether u may be negative. Otherwise its dips below zero count as zero in all
-            laws but the storage and the charge.
+        signed: Whether u may be negative. Otherwise no law sees its dips below zero.
     """
 
     unknown: Unknown

@@ -6,15 +6,18 @@ from typing import Any
 
 import numpy as np
 import ufl
-from ufl.algorithms.analysis import extract_coefficients
+from ufl.algorithms.analysis import extract_coefficients, extract_type
 
 from whdg_fenicsx.data.coefficients import Sampler, positive_number
 from whdg_fenicsx.data.conditions import Condition, Neumann, Robin
 from whdg_fenicsx.data.laws import Law, compile_law
-from whdg_fenicsx.data.symbols import Given, without_dips
+from whdg_fenicsx.data.symbols import Given, Unknown, at_depth, mirrored, without_dips
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.method.coupled.coupling import Terms, law_outputs
 from whdg_fenicsx.problems.equations import Poisson, Species
+
+# This moves nothing in any units, and still determines the traces.
+_IMMOBILE = 1e-100
 
 
 class LawWriter:
@@ -37,6 +40,7 @@ class LawWriter:
         ):
             value = ufl.as_vector(value)
         if not isinstance(value, ufl.core.expr.Expr):
+            name += ", as a callable of x and not of the unknowns," * callable(value)
             return Given(name, Sampler(name, value, cells, vector).value, shape=shape, **checks)
         value = ufl.as_vector([value]) if shape == (1,) and not value.ufl_shape else value
         if value.ufl_shape != shape or value.ufl_free_indices:
@@ -53,29 +57,58 @@ class LawWriter:
         self.clipped |= set(extract_coefficients(term)) & set(self._positive)
         return without_dips(term, self._positive)
 
+    def _conserved(self, name: str, value: Any) -> Any:
+        term = self._term(name, value)
+        held = [u for u in self._positive if u in set(extract_coefficients(term))]
+        if not held:
+            return term
+        self.clipped |= set(held)
+        return mirrored(term, dict.fromkeys(held, 1))
+
     def _diffusivity(self, each: Species) -> Any:
-        name = f"The diffusivity of {each.unknown}"
-        if isinstance(each.diffusivity, numbers.Real):
-            positive_number(name, each.diffusivity)
-        return self._guarded(name, each.diffusivity)
+        name, value = f"The diffusivity of {each.unknown}", each.diffusivity
+        if not isinstance(value, numbers.Real):
+            return self._guarded(name, value)
+        if value == 0 and each.drift is None and not (each.valence or each.bcs):
+            return self._term(name, _IMMOBILE)
+        if value == 0:
+            raise ValueError(f"{name} may be 0 only with no drift, no valence and no bcs.")
+        return self._term(name, positive_number(name, value))
 
     def _drift(self, each: Species) -> Any:
         if each.drift is None:
             return ufl.zero(self._cells.dim)
         return self._guarded(f"The drift of {each.unknown}", each.drift, vector=True)
 
-    def _loss(self, each: Species) -> Any:
-        source = self._guarded(f"The source of {each.unknown}", each.source)
-        if each.reaction is None:
-            return -source
-        return (
-            self._guarded(f"The reaction of {each.unknown}", each.reaction) * each.unknown - source
-        )
+    def _losses(self) -> list[Any]:
+        """A dip is filled by the reactions that consume its species, and no growth deepens it."""
+        losses, held = {}, set()
+        for each in self._species:
+            terms = [-self._term(f"The source of {each.unknown}", each.source)]
+            if each.reaction is not None:
+                terms.append(self._term(f"The reaction of {each.unknown}", each.reaction))
+            held |= {u for term in terms for u in extract_coefficients(term)}
+            losses[each.unknown] = terms[0] + sum(terms[1:]) * each.unknown
+        if not (guarded := [u for u in self._positive if u in held]):
+            return list(losses.values())
+        self.clipped |= set(guarded)
+        shares = {}
+        for u in guarded:
+            deeper = at_depth(losses[u], {v: int(v is u) for v in guarded})
+            shares[u] = ufl.conditional(ufl.ge(deeper, without_dips(losses[u], guarded)), 1, 0)
+        return [mirrored(loss, shares) for loss in losses.values()]
 
     def _storage(self, each: Species) -> Any:
         if each.storage is None:
             return each.unknown
-        return self._term(f"The storage of {each.unknown}", each.storage)
+        if isinstance(each.storage, numbers.Real) and each.storage == 0:
+            return ufl.zero()
+        name = f"The storage of {each.unknown}"
+        if not extract_type(self._term(name, each.storage), Unknown):
+            raise ValueError(
+                f"{name} holds no unknown. For a capacity c, write c * {each.unknown}."
+            )
+        return self._conserved(name, each.storage)
 
     def _compile(self, outputs: list[Any]) -> Law:
         densities = [each.unknown for each in self._species]
@@ -87,9 +120,9 @@ class LawWriter:
         species, drifts = self._species, any(each.drift is not None for each in self._species)
         terms = Terms(
             diffusivity=[self._diffusivity(each) for each in species],
-            loss=[self._loss(each) for each in species],
+            loss=self._losses(),
             storage=[self._storage(each) for each in species],
-            charge=self._term("The charge", self._potential.charge) if self._potential else 0,
+            charge=self._conserved("The charge", self._potential.charge) if self._potential else 0,
             drift=[list(self._drift(each)) for each in species] if drifts else [],
         )
         return self._compile(law_outputs(terms))

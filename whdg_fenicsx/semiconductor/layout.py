@@ -178,6 +178,7 @@ def create_layout(
         signs=SIGNS,
         positive=np.full(2, True),
         floors=np.zeros(2),
+        noise=np.zeros(2),
         present=np.repeat(conducts[region, None], 2, axis=1),
         levels=np.array([_levels(m, temperature, thermal_voltage) for m in materials])[region],
         laws=[(law, region == i) for i, law in enumerate(laws)],

@@ -9,6 +9,8 @@ from whdg_fenicsx.meshing.refinement import Refinement, is_refinable
 from whdg_fenicsx.support.parallel import anywhere, total
 from whdg_fenicsx.support.timing import log_once
 
+_MOST_ROUNDS = 200
+
 
 def split(
     skeleton: Skeleton, marked: np.ndarray, max_cells: int, least_size: float
@@ -37,9 +39,11 @@ def refine_until[S](
         improve: From those, the solution on a finer mesh, or None if there can be none.
     """
     current: S | None = solved
-    while current is not None:
+    for rounds_left in reversed(range(_MOST_ROUNDS)):
+        if current is None:
+            return
         error, parts, skeleton = estimate(current)
         count = skeleton.cells.msh.topology.index_map(skeleton.cells.dim).size_global
         log_once(skeleton.comm, "%d cells: estimated error %.2e", count, error)
         yield current, error
-        current = None if rtol is None or error <= rtol else improve(current, error, parts)
+        current = improve(current, error, parts) if rtol and error > rtol and rounds_left else None

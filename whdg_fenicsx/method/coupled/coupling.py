@@ -66,6 +66,7 @@ class Coupling(ABC):
         positive: Whether [species] the true density is never negative.
         floors: The share [species] of its greatest value down to which a density is solved for in
             relative terms.
+        noise: The density [species] below which it is lost in the round-off of the others.
         present: Whether [cell, species] the species lives there.
         levels: [cell, species]: at rest, a density is a multiple of exp(level + sign ψ).
         laws: Each with the flags of the cells that it holds in.
@@ -82,6 +83,7 @@ class Coupling(ABC):
     signs: np.ndarray
     positive: np.ndarray
     floors: np.ndarray
+    noise: np.ndarray
     present: np.ndarray
     levels: np.ndarray
     laws: list[tuple[Law, np.ndarray]]

@@ -26,6 +26,7 @@ class Model:
         fields: The range of (ψ, species) that is solved for.
         degenerate: Whether [species] its diffusivity follows a density, and so may vanish.
         drifting: Whether [species] it has a β.
+        curved: Whether [species] it has no valence, and a loss or a storage that is not linear in it.
         walls: The boundary laws, each with its field and its rule.
     """
 
@@ -50,6 +51,14 @@ class Model:
         self.degenerate = np.array(
             [any(law.follows_density(s) for law, _ in coupling.laws) for s in range(self.count)]
         )
+        self.curved = (self.signs == 0) & [
+            any(
+                (role * self.count + s, s) in law.curved
+                for law, _ in coupling.laws
+                for role in (1, 2)
+            )
+            for s in range(self.count)
+        ]
         self._rules = [
             FacetQuadrature(self.skeleton, wall.facets, degree, self.spaces.rule)
             for wall in coupling.walls

@@ -10,7 +10,8 @@ That too is exact in uniform drift at θ = 0, and at rest at θ = σ = 1.
 """
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -90,6 +91,11 @@ class CoupledState:
     def amplitudes(self) -> np.ndarray:
         """Y [cell, species, W]."""
         return self._part(self.model.blocks.density[0].start, self.model.spaces.density_size)
+
+    def moved(self, change: Self, share: float = 1.0) -> Self:
+        """Plus a share of a change of the unknowns."""
+        local, traces = self.local + share * change.local, self.traces + share * change.traces
+        return replace(self, local=local, traces=traces)
 
     def potential_unknowns(self, batch: Selection = ALL) -> np.ndarray:
         """The potential's unknowns [cell, (ψ, its traces)]."""

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from whdg_fenicsx.data.symbols import LEAST_DENSITY
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.vertices import corner_table
 from whdg_fenicsx.support.parallel import largest
@@ -72,13 +73,22 @@ class StepSizes:
 
     def __init__(self, start: CoupledState) -> None:
         self._comm, self._floors = start.model.cells.comm, start.model.coupling.floors
-        self._greatest = np.zeros(1 + start.model.count)
+        self._greatest = np.append(0, 1e15 * start.model.coupling.noise)
 
     def _scale(self, field: int, values: np.ndarray) -> float:
         """A field's size. One that tends to zero is measured against what it has been."""
         size = largest(self._comm, values)
         self._greatest[field] = max(self._greatest[field], size)
         return max(size, 1e-8 * self._greatest[field])
+
+    def vanishing(self, change: CoupledState, after: CoupledState) -> np.ndarray:
+        """Whether [species] all that is left of it after a last step is that step's noise."""
+        steps, sizes = (
+            np.array([largest(self._comm, each) for each in _sizes(state).T])
+            for state in (change, after)
+        )
+        noise = (sizes < 10 * steps) & (sizes < 1e-14 * self._greatest[1:])
+        return noise | (sizes < 1e10 * LEAST_DENSITY)
 
     def of_potential(self, change: CoupledState, after: CoupledState) -> float:
         """In thermal units, unless no species feels those."""

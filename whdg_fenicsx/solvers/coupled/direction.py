@@ -25,8 +25,17 @@ def _products(comm: MPI.Comm, rows: np.ndarray, vectors: np.ndarray) -> np.ndarr
     return np.array([[total(comm, row * vector) for vector in vectors] for row in rows])
 
 
+def _round_off(state: CoupledState, weights: np.ndarray) -> float:
+    """That of Σ weights[cell, species] × loss, as the last bits of the densities show it."""
+    model, inputs, rng = state.model, state.inputs(), np.random.default_rng(0)
+    factors = 1 + np.finfo(float).eps * rng.integers(-50, 50, (8, len(inputs), 1, 1))
+    losses = (model.terms(inputs * each, state.forcing).loss for each in factors)
+    sums = [np.einsum("cs,scq->cq", weights, loss) for loss in losses]
+    return total(model.cells.comm, np.ptp(sums, axis=0) * model.spaces.measure)
+
+
 def _with_conservation_laws(
-    comm: MPI.Comm, balances: np.ndarray, gains: np.ndarray, unknowns: np.ndarray
+    state: CoupledState, wells: list[Well], balances: np.ndarray, gains: np.ndarray
 ) -> np.ndarray:
     """The stationary balances [well, cell, column] of closed regions, made independent.
 
@@ -34,20 +43,24 @@ def _with_conservation_laws(
     react, or for the sum of two that turn into each other. The same combination of the amounts is
     conserved, and takes its place.
     """
+    comm = state.model.cells.comm
     sizes = np.array([largest(comm, np.abs(each[:, :-1])) or 1.0 for each in balances])
     balances, gains = (each / sizes[:, None, None] for each in (balances, gains))
     slopes = balances[:, :, :-1] / (np.abs(balances[:, :, :-1]).max(axis=0) + 1e-300)
     _, mixtures = np.linalg.eigh(_products(comm, slopes, slopes))
     rows = np.tensordot(mixtures.T, balances, 1)
     for mixture, row in zip(mixtures.T, rows, strict=True):
-        if anywhere(comm, np.abs(np.tensordot(mixture, slopes, 1)) > 1e-12):
+        if anywhere(comm, np.abs(np.tensordot(mixture, slopes, 1)) > 2e-14):
             continue
-        terms = np.tensordot(np.abs(mixture), np.abs(balances), 1)
-        gross = total(comm, terms[:, -1]) + total(comm, terms[:, :-1] * np.abs(unknowns))
-        if abs(total(comm, row[:, -1])) > 1e-8 * gross:
+        leak = abs(total(comm, row[:, -1])) - 1e-8 * total(
+            comm, abs(mixture) @ abs(balances[..., -1])
+        )
+        weights = np.tensordot(mixture / sizes, [well.balance.inside for well in wells], 1)
+        if leak > 0 and leak > 10 * _round_off(state, weights):
             raise SolverError(
-                "There is no stationary state: in a closed region, something is made or lost at a "
-                "rate that does not depend on how much there is."
+                "The stationary equations do not determine the amounts in a closed region: "
+                "something is made or lost without end, or too slowly beside other reactions, or "
+                "the end depends on the path. Follow the problem in time instead."
             )
         row[:] = np.tensordot(mixture, gains, 1)
     return rows
@@ -78,8 +91,8 @@ def newton_direction(
         return linear.solve(given)
     balances, gains = sums[: len(wells)], sums[len(wells) :]
     if closed:
-        unknowns = linear.by_cell(state.local, state.traces)
-        balances[closed] = _with_conservation_laws(comm, balances[closed], gains, unknowns)
+        shut = [wells[i] for i in closed]
+        balances[closed] = _with_conservation_laws(state, shut, balances[closed], gains)
     steps = [linear.solve(given), *(linear.shift(well.pin) for well in wells)]
     changes = _products(comm, balances[:, :, :-1], np.array([linear.by_cell(*s) for s in steps]))
     changes[:, 0] += [total(comm, row[:, -1]) for row in balances]

@@ -1,6 +1,7 @@
 """Newton's method, for equilibrium and for the coupled system."""
 
 import functools
+import logging
 from dataclasses import replace
 from typing import Any
 
@@ -16,9 +17,10 @@ from whdg_fenicsx.solvers.coupled.direction import newton_direction
 from whdg_fenicsx.solvers.coupled.equilibrium import relax_potential, solve_equilibrium
 from whdg_fenicsx.solvers.coupled.floating import find_wells
 from whdg_fenicsx.solvers.coupled.linearised import LinearSolver
+from whdg_fenicsx.solvers.coupled.overshoot import Overshoot
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest
-from whdg_fenicsx.support.timing import logger
+from whdg_fenicsx.support.timing import log_once
 from whdg_fenicsx.trace.options import SolverOptions
 
 TIGHT, LOOSE = 1e-7, 0.15
@@ -84,7 +86,7 @@ class Newton:
             linear.assemble(np.ones_like(state.traces))
             local, traces = linear.solve(_to_given(state))
             change = replace(state, local=local, traces=traces)
-            state = replace(state, local=state.local + local, traces=state.traces + traces)
+            state = state.moved(change)
             if sizes.of_potential(change, state) < TIGHT * _round_off_growth(state):
                 return state
         raise SolverError("Newton's method did not converge for the potential.")
@@ -128,14 +130,15 @@ class Newton:
             change = replace(state, local=local, traces=traces)
             bend = largest(comm, bent := bends(state, change))
             damping = min(1.0, MOST_BEND / bend) if bend else 1.0
-            following = replace(
-                state, local=state.local + damping * local, traces=state.traces + damping * traces
-            )
+            following = state.moved(change, damping)
             moved = measure.of_potential(change, following)
             size = max(moved, measure.of_densities(change, state, following, counted))
-            if comm.rank == 0:
-                logger.debug("Newton step %d: size %.1e, bend %.1e", self.iterations, size, bend)
+            overshoot = Overshoot(state, change) if model.curved.any() else None
+            size = max(size, overshoot.stored if overshoot else 0)
+            log_once(comm, "Newton step %d: size %.1e", self.iterations, size, level=logging.DEBUG)
             if size < tolerance or (tight and _next_size([*sizes, size]) < tolerance**2 * 100):
+                if floored.any() and not state.rate:
+                    _clear(following, measure.vanishing(change, following))
                 return following, None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
@@ -151,11 +154,18 @@ class Newton:
                 # A shorter step along the path is cheaper than many damped iterations.
                 if stalled or lost > _MOST_DAMPING:
                     break
+            if overshoot:
+                following = state.moved(change, overshoot.damping(damping))
             if moved > 1 or (guarded and size > 0.1):
                 keep_positive(state, following)
             unsure = moved > 0.1 or model.degenerate.any()
             state = with_safe_regimes(following) if unsure else following
         raise SolverError(_FAILURE)
+
+
+def _clear(state: CoupledState, species: np.ndarray) -> None:
+    state.fluxes[:, species], state.amplitudes[:, species] = 0, 0
+    state.traces[:, 1:][species & ~state.model.fixed[:, 1:]] = 0
 
 
 def _with_residuals(state: CoupledState, batch: slice) -> tuple[np.ndarray, np.ndarray]:

@@ -8,6 +8,7 @@ from whdg_fenicsx.local.linearisation import residuals
 from whdg_fenicsx.method.coupled.fronts import piling_cells
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
 
@@ -16,15 +17,46 @@ def sign_complaints(state: CoupledState) -> Iterator[str]:
     """Of densities that are negative beyond a dip, and so are not what their laws see."""
     model, comm = state.model, state.model.cells.comm
     amounts = np.einsum("scq,cq->sc", state.densities(), model.spaces.measure)
+    noise = 1e3 * model.coupling.noise[:, None] * model.cells.volume
+    debts = np.maximum(-amounts - noise, 0)
     for species in np.flatnonzero(model.coupling.positive):
-        if (
-            total(comm, np.maximum(-amounts[species], 0))
-            > total(comm, np.abs(amounts[species])) / 20
-        ):
+        if total(comm, debts[species]) > total(comm, np.abs(amounts[species])) / 20:
             yield (
-                f"Much of {model.coupling.names[species]} is negative, where its laws take it for "
-                "zero. Take shorter steps or refine the mesh. If it may be negative, pass "
+                f"Much of {model.coupling.names[species]} is negative, where its laws do not "
+                "hold. Take shorter steps or refine the mesh. If it may be negative, pass "
                 "signed=True."
+            )
+
+
+def diffusion_complaints(state: CoupledState) -> Iterator[str]:
+    """Of diffusivities that have turned negative, which monotone cells take for zero."""
+    model, comm = state.model, state.model.cells.comm
+    for species in np.flatnonzero(model.degenerate):
+        means = (state.terms().diffusivity[species] @ model.spaces.weights)[
+            model.present[:, species]
+        ]
+        if largest(comm, -means) > largest(comm, means) / 100:
+            yield f"The diffusivity of {model.coupling.names[species]} has turned negative, and counts as zero there."
+
+
+def jump_complaints(state: CoupledState) -> Iterator[str]:
+    """Of densities whose jumps between cells are a tenth of their size, in the mean square."""
+    model, skeleton, comm = state.model, state.model.skeleton, state.model.cells.comm
+    points, weights = polynomials.plain_rule(skeleton.type, 2 * model.spaces.degree)
+    sides = np.stack(
+        [state.densities(x) @ weights for x in facets.on_facets(model.cells.type, points)], axis=2
+    )
+    for species, means in enumerate(sides):
+        present, scale = model.present[:, species], largest(comm, np.abs(means)) or 1.0
+        shared = model.average_on_facets(means[..., None], present)[skeleton.cell_facets, 0]
+        jumps, sizes = (
+            total(comm, ((each / scale) ** 2).max(axis=1) * model.cells.volume * present)
+            for each in (2 * (means - shared), means)
+        )
+        if jumps > sizes / 100:
+            yield (
+                f"The mesh is too coarse for {model.coupling.names[species]}, which jumps between "
+                "its cells. Refine it, or raise the degree."
             )
 
 
@@ -37,7 +69,7 @@ def layer_complaints(state: CoupledState) -> Iterator[str]:
         if largest(comm, steps) > largest(comm, densities[species]) / 4:
             yield (
                 f"The drift piles {model.coupling.names[species]} up in a layer that is thinner "
-                "than its cells. The layer holds the right amount, but its laws see too low a "
+                "than its cells. The layer holds the right amount, but its laws see a wrong "
                 "density. Refine the mesh there."
             )
     if model.weighted and anywhere(comm, missed_falls(state, residuals(state)) > 0.1):

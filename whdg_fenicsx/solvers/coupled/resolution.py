@@ -1,6 +1,7 @@
 """How well the mesh resolves each unknown of a coupled problem, and refinement for that."""
 
 import collections
+import contextlib
 
 import numpy as np
 
@@ -22,16 +23,17 @@ def _values(state: CoupledState, points: np.ndarray) -> np.ndarray:
     return np.concatenate([state.potential.at(points).swapaxes(0, 1), state.densities(points)])
 
 
-@np.errstate(all="ignore")
 def _squared_errors(state: CoupledState, newton: Newton) -> np.ndarray:
     """The squares [field, cell] of the relative L² errors, from a solve at one degree more."""
     model, comm = state.model, state.model.cells.comm
     richer = newton.solve(raise_degree(state), state.voltages, state.forcing, LOOSE)
     points, measure = richer.model.spaces.points, richer.model.spaces.measure
     own, better = _values(state, points), _values(richer, points)
-    scales = np.array([largest(comm, np.abs(each)) or 1.0 for each in better])
-    if model.weighted:
-        scales[0] = max(scales[0], 1.0)
+    # An error below the thermal voltage is small, however flat the potential is.
+    least = np.append(model.weighted, 1e7 * model.coupling.noise)
+    scales = np.array(
+        [largest(comm, np.abs(each), at) or 1.0 for each, at in zip(better, least, strict=True)]
+    )
     own, better = own / scales[:, None, None], better / scales[:, None, None]
     # The richer solution has an error too: up to half of this one's at a corner.
     squares = 1.5**2 * np.einsum("fcq,cq->fc", (better - own) ** 2, measure)
@@ -39,9 +41,8 @@ def _squared_errors(state: CoupledState, newton: Newton) -> np.ndarray:
     variation = own[1:] - own[1:] @ richer.model.spaces.weights[:, None]
     squares[1:] += np.einsum("scq,cq->sc", variation**2, measure) * state.regimes.monotone.T
     norms = np.array([total(comm, each**2 * measure) for each in better])
+    norms = np.maximum(norms, total(comm, measure) * (least / scales) ** 2)
     if model.weighted:
-        # An error below the thermal voltage is small, however flat the potential is.
-        norms[0] = max(norms[0], total(comm, measure) / scales[0] ** 2)
         falls = missed_falls(state, residuals(state)).max(axis=1)
         squares[0] += (falls / scales[0]) ** 2 * model.cells.volume
     return squares / np.where(norms > 0, norms, 1)[:, None]
@@ -54,13 +55,14 @@ def solve_to_resolution(
     comm = state.model.cells.comm
 
     def estimate(state: CoupledState) -> tuple[float, np.ndarray, Skeleton]:
-        try:
+        with contextlib.suppress(SolverError), np.errstate(all="ignore"):
             squares = _squared_errors(state, newton)
-        except SolverError:
-            squares = np.full((1, state.model.cells.count), np.inf)
-        if (error := max(total(comm, each) for each in np.nan_to_num(squares, nan=np.inf))) < 1e300:
-            return error**0.5, squares.sum(axis=0), state.model.skeleton
-        return np.inf, state.model.cells.volume, state.model.skeleton
+            if (error := largest(comm, [total(comm, each) for each in squares])) < np.inf:
+                return error**0.5, squares.sum(axis=0), state.model.skeleton
+        # The solution stands, with no claim to accuracy. Its steepest cells are the suspects.
+        values = np.ptp(_values(state, state.model.spaces.points), axis=2)
+        steps = sum(each / (largest(comm, each) or 1.0) for each in values)
+        return np.inf, steps**2, state.model.skeleton
 
     def improve(state: CoupledState, _: float, squares: np.ndarray) -> CoupledState | None:
         marked = mark_bulk(state.model.cells, squares, 0.7)
