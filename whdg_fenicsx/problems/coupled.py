@@ -153,9 +153,8 @@ class CoupledProblem:
         finest, error = solve_to_resolution(self._newton, state, rtol, max_cells)
         self._state, self._guessed = replace(state, held=None), []
         self._last, self._warned = state, set()
-        self._warn(
-            [*plausibility.sign_complaints(finest), *plausibility.diffusion_complaints(finest)]
-        )
+        (signs := plausibility.SignWatch(finest.model)).record(finest)
+        self._warn([*signs.complaints(), *plausibility.diffusion_complaints(finest)])
         if error > (rtol or _TOLERATED_ERROR):
             if not is_refinable(state.model.cells):
                 advice = (
@@ -173,15 +172,15 @@ class CoupledProblem:
         if self._guessed:
             raise ValueError(f"A run in time needs an initial density for {self._guessed[0]}.")
         self._timeline.set_clock(self.time)
+        self._signs = plausibility.SignWatch(self._model)
         self._state = self._current()
         return self._state
 
     def _step(self, dt: float, end: float) -> CoupledState:
         assert self._state is not None
         state = time_step(self._newton, self._timeline, self._state, dt, end)
-        self._warn(
-            [*plausibility.sign_complaints(state), *plausibility.diffusion_complaints(state)]
-        )
+        self._signs.record(state)
+        self._warn(plausibility.diffusion_complaints(state))
         self._state = self._last = state
         return state
 
@@ -191,7 +190,7 @@ class CoupledProblem:
         for state in self._timeline.run(end, dt, every, progress, self._step):
             self._warn(plausibility.layer_complaints(state))
             if self.time == end:
-                self._warn(plausibility.jump_complaints(state))
+                self._warn([*self._signs.complaints(), *plausibility.jump_complaints(state)])
             yield CoupledSolution(state, self._potential, self.time)
 
     def advance(self, end_time: float, dt: float, *, progress: bool = True) -> CoupledSolution:

@@ -13,17 +13,26 @@ from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
 
 
-def sign_complaints(state: CoupledState) -> Iterator[str]:
-    """Of densities that are negative beyond a dip, and so are not what their laws see."""
-    model, comm = state.model, state.model.cells.comm
-    amounts = np.einsum("scq,cq->sc", state.densities(), model.spaces.measure)
-    noise = 1e3 * model.coupling.noise[:, None] * model.cells.volume
-    debts = np.maximum(-amounts - noise, 0)
-    for species in np.flatnonzero(model.coupling.positive):
-        if total(comm, debts[species]) > total(comm, np.abs(amounts[species])) / 20:
+class SignWatch:
+    """Weighs the worst that each density has been negative against the most there has been of it."""
+
+    def __init__(self, model: Model) -> None:
+        self._coupling, (self._debts, self._amounts) = model.coupling, np.zeros((2, model.count))
+
+    def record(self, state: CoupledState) -> None:
+        """Take a state into account."""
+        model, comm = state.model, state.model.cells.comm
+        amounts = np.einsum("scq,cq->sc", state.densities(), model.spaces.measure)
+        debts = np.maximum(-amounts - 1e3 * model.coupling.noise[:, None] * model.cells.volume, 0)
+        self._debts = np.maximum(self._debts, [total(comm, each) for each in debts])
+        self._amounts = np.maximum(self._amounts, [total(comm, np.abs(each)) for each in amounts])
+
+    def complaints(self) -> Iterator[str]:
+        """Of densities that have been negative beyond a dip."""
+        for species in np.flatnonzero(self._coupling.positive & (self._debts > self._amounts / 20)):
             yield (
-                f"Much of {model.coupling.names[species]} is negative, where its laws do not "
-                "hold. Take shorter steps or refine the mesh. If it may be negative, pass "
+                f"Much of {self._coupling.names[species]} is negative, or has been, where its laws "
+                "do not hold. Take shorter steps or refine the mesh. If it may be negative, pass "
                 "signed=True."
             )
 
