@@ -10,6 +10,7 @@ from basix import CellType
 from whdg_fenicsx.reference import polynomials
 
 
+@functools.cache
 def facet_type(cell: CellType) -> CellType:
     """The shape of the cell's facets."""
     return basix.cell.subentity_types(cell)[-2][0]

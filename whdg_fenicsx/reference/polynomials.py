@@ -12,17 +12,22 @@ import basix
 import numpy as np
 from basix import CellType
 
+_MOST_KEPT_POINTS = 100
 
+
+@functools.cache
 def dimension(cell: CellType) -> int:
     """The topological dimension of a cell."""
     return len(basix.topology(cell)) - 1
 
 
+@functools.cache
 def is_simplex(cell: CellType) -> bool:
     """Whether the cell is a point, an interval, a triangle or a tetrahedron."""
     return cell not in (CellType.quadrilateral, CellType.hexahedron)
 
 
+@functools.cache
 def count(cell: CellType, degree: int) -> int:
     """The number of polynomials up to a degree."""
     dim = dimension(cell)
@@ -83,13 +88,26 @@ def recurrence(cell: CellType, degree: int) -> np.ndarray:
 
 
 def tabulate(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
-    """Values [polynomial, point]."""
-    steps = recurrence(cell, degree)
+    """Values [polynomial, point]. The tables of few points are kept, and so are read-only."""
+    if len(points) > _MOST_KEPT_POINTS:
+        return _tabulate(cell, degree, points)
+    return _kept_table(cell, degree, points.shape, np.asarray(points, dtype=float).tobytes())
+
+
+@functools.lru_cache(maxsize=256)
+def _kept_table(cell: CellType, degree: int, shape: tuple[int, ...], points: bytes) -> np.ndarray:
+    table = _tabulate(cell, degree, np.frombuffer(points).reshape(shape))
+    table.flags.writeable = False
+    return table
+
+
+def _tabulate(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
+    steps, simplex = recurrence(cell, degree), is_simplex(cell)
     table = np.ones((len(steps), len(points)))
     for i in range(1, len(steps)):
         axis, previous, before = steps[i, :3].astype(int)
         a, b, c = steps[i, 3:]
-        span = 1 - points[:, axis + 1 :].sum(axis=1) if is_simplex(cell) else 1.0
+        span = 1 - points[:, axis + 1 :].sum(axis=1) if simplex else 1.0
         table[i] = (a * points[:, axis] + b * span) * table[previous] - c * span**2 * table[before]
     return table
 

@@ -169,7 +169,7 @@ class Device:
         nearest: list[Outcome | None] = [None] * len(table)
         distance, pending = np.abs(table).sum(axis=1), np.ones(len(table), dtype=bool)
         failure = None
-        with progress_bar(cells.comm, len(table), "bias", progress) as bar:
+        with progress_bar(cells.comm, len(table), "bias", progress) as advance:
             while pending.any():
                 i = np.flatnonzero(pending)[distance[pending].argmin()]
                 try:
@@ -190,7 +190,7 @@ class Device:
                         nearest[j] = None
                     elif away[j] <= distance[j]:
                         nearest[j], distance[j] = outcome, away[j]
-                bar.update(same.sum())
+                advance(same.sum())
         by_contact = dict(zip(self._layout.contacts, table.T, strict=True))
         curve = Curve(contact, by_contact, points, cells.comm, cells.dim)
         self._warn_of_inaccuracy(curve, rtol, max_cells)

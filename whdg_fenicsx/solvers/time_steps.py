@@ -73,11 +73,11 @@ class Timeline:
         count = max(1, math.ceil((end - begin) / dt - 1e-9))
         if not math.isclose(count * dt, end - begin, rel_tol=1e-12):
             dt = (end - begin) / count
-        with progress_bar(self._comm, count, "step", progress) as bar:
+        with progress_bar(self._comm, count, "step", progress) as advance:
             for i in range(1, count + 1):
                 state = step(dt, time := end if i == count else begin + i * dt)
                 self.time = time
                 self.set_clock(time)
-                bar.update()
+                advance(1)
                 if i % every == 0 or i == count:
                     yield state

@@ -112,6 +112,11 @@ def factorises_blocks(options: SolverOptions) -> bool:
     return not options.chooses_solver and PETSc.Sys.hasExternalPackage("mumps")
 
 
+def create_line_solver(matrix: TraceMatrix, options: SolverOptions) -> PetscSolver:
+    """PETSc's own LU, which pivots only within blocks. In 1D it is several times faster."""
+    return PetscSolver(matrix, options, {"ksp_type": "preonly", "pc_type": "lu"})
+
+
 def create_solver(
     matrix: TraceMatrix, options: SolverOptions, equilibrated: bool = False
 ) -> PetscSolver:

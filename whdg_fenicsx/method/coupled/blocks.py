@@ -23,7 +23,9 @@ class Blocks:
         self._facets, self._modes = spaces.skeleton.per_cell, spaces.trace_size
         sizes = [spaces.flux_size] * species + [spaces.density_size] * species
         sizes += [spaces.potential_size, *[self._facets * self._modes] * species, species, species]
-        parts = list(itertools.starmap(slice, itertools.pairwise([0, *np.cumsum(sizes).tolist()])))
+        parts = list(
+            itertools.starmap(slice, itertools.pairwise(itertools.accumulate([0, *sizes])))
+        )
         self.flux, self.density = parts[:species], parts[species : 2 * species]
         self.potential, *self.trace, self.losses, self.gains = parts[2 * species :]
         self.local = self.potential.start + spaces.density_size
@@ -35,6 +37,6 @@ class Blocks:
         owners = np.zeros(self.local, dtype=int)
         for i, block in enumerate(self.flux + self.density):
             owners[block] = 1 + i % species
-        local = columns[: self.local][np.isin(owners, np.arange(1 + species)[fields])]
+        local = columns[: self.local][(fields.start <= owners) & (owners < fields.stop)]
         traces = columns[self.local :].reshape(1 + species, self._facets, self._modes)
         return local, traces[fields].transpose(1, 0, 2).ravel()

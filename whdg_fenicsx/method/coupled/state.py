@@ -59,6 +59,8 @@ def vertex_profiles(
 class CoupledState:
     """A problem at one setting, solved or on its way there.
 
+    What is derived from the unknowns is kept. So they may be edited only while a state is built.
+
     Attributes:
         voltages: In the electrodes' order.
         forcing: The share of the laws' forcing that is switched on.
@@ -145,66 +147,76 @@ class CoupledState:
         table = spaces.vertices.trace_basis @ corner_table(spaces.skeleton.type, spaces.degree)
         return times(self.traces[:, 1:], polynomials.without_noise(table))
 
-    def node_exponents(self, species: int, cells: np.ndarray) -> np.ndarray:
+    def node_exponents(self, species: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """The potential's part of the logarithm of `node_factors`."""
-        model, spaces = self.model, self.model.spaces
-        around = model.skeleton.cell_facets[cells]
-        corners = self.potential.values[cells, 0] @ corner_table(
-            model.cells.type, spaces.degree + 1
+        model, spaces, regimes = self.model, self.model.spaces, self.regimes
+        around, table = (
+            model.skeleton.cell_facets[cells],
+            corner_table(model.cells.type, spaces.degree + 1),
         )
+        corners = self.potential.values[cells, 0] @ table
         own = corners[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
         traces = self.traces[around, 0]
         rise = traces[:, :, 1:] @ corner_table(model.skeleton.type, spaces.degree)[1:]
-        jumps = self.regimes.sigma[cells, species, None, None] * (own - traces[:, :, :1] - rise)
-        shapes = self.regimes.facet_theta[around, species, None] * rise + jumps
-        return model.signs[species] * shapes
+        jumps = regimes.sigma[cells, species, None, None] * (own - traces[:, :, :1] - rise)
+        shapes = regimes.facet_theta[around, species[:, None], None] * rise + jumps
+        return model.signs[species, None, None] * shapes
 
-    def node_factors(self, species: int, cells: np.ndarray) -> np.ndarray:
-        """From Ŷ to monotone cells' own density [cell, local facet, node].
+    def node_factors(self, species: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """From Ŷ to monotone cells' own density [pair, local facet, node].
 
-        Where a cell's potential differs from its facet's, σ = 1 keeps the quasi-Fermi level
-        continuous, and σ = 0 the density.
+        The species and the cells go in pairs. Where a cell's potential differs from its facet's,
+        σ = 1 keeps the electrochemical potential continuous, and σ = 0 the density.
         """
         model, around = self.model, self.model.skeleton.cell_facets[cells]
-        steps = model.levels[cells, species, None] - model.facet_levels[around, species]
+        steps = model.levels[cells, species, None] - model.facet_levels[around, species[:, None]]
         return np.exp(self.node_exponents(species, cells) + steps[:, :, None])
 
-    def vertex_densities(self, species: int, cells: np.ndarray) -> np.ndarray:
-        """The densities u [cell, vertex] of monotone cells."""
-        vertices, around = self.model.spaces.vertices, self.model.skeleton.cell_facets[cells]
-        values = self.traces[around, 1 + species, : vertices.nodes]
-        return np.einsum(
-            "cvfn,cfn->cv", vertices.averages(cells), values * self.node_factors(species, cells)
-        )
+    @functools.cached_property
+    def vertex_densities(self) -> np.ndarray:
+        """The densities u [species, cell, vertex] of the monotone cells, and zeros elsewhere."""
+        model, vertices, monotone = self.model, self.model.spaces.vertices, self.regimes.monotone
+        densities = np.zeros((*monotone.shape[::-1], len(model.spaces.hats)))
+        if monotone.any():
+            cells, species = np.nonzero(monotone)
+            values = self.traces[
+                model.skeleton.cell_facets[cells], 1 + species[:, None], : vertices.nodes
+            ]
+            values *= self.node_factors(species, cells)
+            densities[species, cells] = np.einsum("cvfn,cfn->cv", vertices.averages(cells), values)
+        return densities
 
     def densities(self, points: np.ndarray | None = None) -> np.ndarray:
         """The densities [species, cell, point] at reference points, or the quadrature's."""
+        return self._at_quadrature if points is None else self._densities_at(points)
+
+    @functools.cached_property
+    def _at_quadrature(self) -> np.ndarray:
+        densities = self._densities_at(self.model.spaces.points)
+        densities.flags.writeable = False
+        return densities
+
+    def _densities_at(self, points: np.ndarray) -> np.ndarray:
         spaces, cell, regimes = self.model.spaces, self.model.cells.type, self.regimes
-        table, linear = spaces.table, spaces.hats
-        if points is not None:
-            table, linear = (
-                polynomials.tabulate(cell, spaces.degree + 1, points),
-                hats(cell, points),
-            )
+        table = polynomials.tabulate(cell, spaces.degree + 1, points)
         deltas = self.deltas(table)
         amplitudes = times(self.amplitudes, table[: spaces.density_size]).transpose(1, 0, 2)
         densities = amplitudes * np.exp((regimes.theta * ~regimes.monotone).T[:, :, None] * deltas)
-        for species in np.flatnonzero(regimes.monotone.any(axis=0)).tolist():
-            cells = np.flatnonzero(regimes.monotone[:, species])
+        if regimes.monotone.any():
+            cells, species = np.nonzero(regimes.monotone)
             corners = self.deltas(corner_table(cell, spaces.degree + 1))[species, cells]
             shares = regimes.theta[cells, species, None], regimes.sigma[cells, species, None]
-            trials = vertex_profiles(linear, *shares, corners, deltas[species, cells])
+            trials = vertex_profiles(hats(cell, points), *shares, corners, deltas[species, cells])
             densities[species, cells] = np.einsum(
-                "cv,cvq->cq", self.vertex_densities(species, cells), trials
+                "cv,cvq->cq", self.vertex_densities[species, cells], trials
             )
         return densities
 
     def density_sizes(self, species: int) -> np.ndarray:
         """About how dense a species is in each cell: Y, or the largest u."""
-        sizes = np.abs(self.amplitudes[:, species]).sum(axis=1)
-        if len(cells := np.flatnonzero(self.regimes.monotone[:, species])):
-            sizes[cells] = np.abs(self.vertex_densities(species, cells)).max(axis=1)
-        return sizes
+        at_vertices = np.abs(self.vertex_densities[species]).max(axis=1)
+        polynomial = np.abs(self.amplitudes[:, species]).sum(axis=1)
+        return np.where(self.regimes.monotone[:, species], at_vertices, polynomial)
 
     def field(self) -> np.ndarray:
         """-∇ψ of the mixed form [x, cell, point]."""

@@ -92,7 +92,9 @@ def _set_nodal_traces(state: CoupledState, species: int, densities: np.ndarray) 
     monotone, nodal = state.regimes.monotone[:, species], state.regimes.nodal[:, species]
     cells, logs = np.flatnonzero(monotone), np.zeros(vertices.of_nodes.shape)
     values = densities[cells[:, None, None], vertices.of_nodes[cells]]
-    logs[cells] = np.log(np.abs(values / state.node_factors(species, cells)) + TINY)
+    logs[cells] = np.log(
+        np.abs(values / state.node_factors(np.full(len(cells), species), cells)) + TINY
+    )
     state.traces[nodal, 1 + species] = 0
     means = model.average_on_facets(logs, monotone)
     state.traces[nodal, 1 + species, : vertices.nodes] = np.exp(means[nodal])
@@ -103,9 +105,6 @@ def _carry_vertex_densities(
 ) -> np.ndarray:
     """The densities [fine cell, vertex] that the monotone cells have at their children's."""
     cells, corners = state.model.cells, basix.geometry(state.model.cells.type)
-    monotone = np.flatnonzero(state.regimes.monotone[:, species])
-    densities = np.zeros((cells.count, len(corners)))
-    densities[monotone] = state.vertex_densities(species, monotone)
     shape = state.potential.scaled(state.model.signs[species])
     points = refinement.in_parents(corners)
     weights = hats(cells.type, points.reshape(-1, cells.dim))
@@ -117,7 +116,7 @@ def _carry_vertex_densities(
         refinement.inherit(shape.at(corners)[:, 0]),
         refinement.carry_field(shape).at(corners)[:, 0],
     )
-    densities = refinement.inherit(np.abs(densities))
+    densities = refinement.inherit(np.abs(state.vertex_densities[species]))
     return np.maximum(
         np.einsum("cv,cvq->cq", densities, trials), densities.min(axis=1, keepdims=True)
     )

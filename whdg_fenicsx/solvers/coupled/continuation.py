@@ -72,6 +72,7 @@ class Continuation:
         self._newton, self._comm = Newton(options), model.cells.comm
         self._reservoirs = np.isin(list(model.coupling.electrodes), model.coupling.reservoirs)
         self._ramp = Ramp(self._newton, self._resolved, self._unstuck)
+        self._cold_start: tuple[Model, CoupledState] | None = None
         self._flows: dict[str, float] = {}
 
     def _at_rest(self, voltages: np.ndarray) -> bool:
@@ -137,7 +138,10 @@ class Continuation:
 
     def _from_cold(self, voltages: np.ndarray, model: Model) -> CoupledState:
         level, self._ramp.step = min(np.sort(voltages[self._reservoirs]), key=abs), FIRST_STEP
-        state = self._equilibrium(np.where(self._reservoirs, level, voltages), model)
+        at_rest, last = np.where(self._reservoirs, level, voltages), self._cold_start
+        if not (last and last[0] is model and np.array_equal(last[1].voltages, at_rest)):
+            self._cold_start = last = model, self._equilibrium(at_rest, model)
+        state = last[1]
         if self._forcing:
             state = self._ramp.switch_on(state, self._forcing)
         return self._ramp.follow(state, voltages, self._forcing)

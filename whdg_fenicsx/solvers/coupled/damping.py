@@ -12,13 +12,13 @@ MOST_BEND = 3.0
 
 
 def _monotone_bends(
-    state: CoupledState, change: CoupledState, species: int, cells: np.ndarray
+    state: CoupledState, change: CoupledState, species: np.ndarray, cells: np.ndarray
 ) -> np.ndarray:
     model, spaces, count = state.model, state.model.spaces, len(state.model.spaces.weights)
     # Between the vertices, only a rise above the densest of them matters.
     table = np.hstack([spaces.table, corner_table(spaces.cells.type, spaces.degree + 1)])[1:].T
     before, step = (
-        model.signs[species] * table @ each.potential.values[cells, 0, 1:].T
+        table @ each.potential.values[cells, 0, 1:].T * model.signs[species]
         for each in (state, change)
     )
     old, new = (
@@ -27,7 +27,7 @@ def _monotone_bends(
     )
     bulges = state.regimes.sigma[cells, species] * (new - old)
     # At a node, a change matters once it could make the species dense.
-    u = np.abs(state.vertex_densities(species, cells))
+    u = np.abs(state.vertex_densities[species, cells])
     sparseness = np.log(model.screening_densities[cells, species, None] / u)
     sparseness = sparseness[np.arange(len(cells))[:, None, None], spaces.vertices.of_nodes[cells]]
     shifts = np.abs(change.node_exponents(species, cells)) / np.maximum(sparseness / MOST_BEND, 1)
@@ -36,9 +36,9 @@ def _monotone_bends(
 
 def bends(state: CoupledState, change: CoupledState) -> np.ndarray:
     """How far [cell, species] a step changes the exponents that were linearised."""
-    result, monotone = change.peclets * state.regimes.weighted, state.regimes.monotone
-    for species in np.flatnonzero(monotone.any(axis=0) * state.model.signs).tolist():
-        cells = np.flatnonzero(monotone[:, species])
+    result = change.peclets * state.regimes.weighted
+    cells, species = np.nonzero(state.regimes.monotone * state.model.signs)
+    if len(cells):
         result[cells, species] = _monotone_bends(state, change, species, cells)
     return result
 

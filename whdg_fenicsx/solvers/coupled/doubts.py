@@ -32,7 +32,7 @@ class _Monotone:
         self._state, self._species, self._cells = state, species, cells
         self._spaces = spaces = state.model.spaces
         shape = state.model.signs[species] * state.potential.values[cells, 0, 1:]
-        self.u = state.vertex_densities(species, cells)
+        self.u = state.vertex_densities[species, cells]
         self.corners = shape @ corner_table(spaces.cells.type, spaces.degree + 1)[1:]
         self.delta = shape @ spaces.table[1:]
 

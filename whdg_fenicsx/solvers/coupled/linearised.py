@@ -1,5 +1,6 @@
 """One linear solve with the cells' tensors: condensation, the trace system, and recovery."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -9,9 +10,10 @@ from whdg_fenicsx import kernels
 from whdg_fenicsx.local.condensation import apply_response
 from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
-from whdg_fenicsx.trace.ksp import create_solver, factorises_blocks
+from whdg_fenicsx.trace.ksp import create_line_solver, create_solver, factorises_blocks
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -38,12 +40,30 @@ class LinearSolver:
         self._skeleton, self._blocks, self._fields = model.skeleton, blocks, fields
         modes, blocked = model.spaces.trace_size, factorises_blocks(options)
         self._matrix = TraceMatrix(model.skeleton, modes, model.fixed[:, fields], blocked=blocked)
-        self._solver = TraceSolver(
-            self._matrix, create_solver(self._matrix, options, equilibrated=True)
-        )
+        self._options = options
+        self._is_quick = blocked and model.cells.dim == model.cells.comm.size == 1
+        self._solver = self._create_solver()
         self._local, self._traces = blocks.of_fields(fields)
         self._shape = fields.stop - fields.start, model.spaces.trace_size
         self._response = np.empty(0)
+
+    def _create_solver(self) -> TraceSolver:
+        if self._is_quick:
+            return TraceSolver(self._matrix, create_line_solver(self._matrix, self._options))
+        return TraceSolver(
+            self._matrix, create_solver(self._matrix, self._options, equilibrated=True)
+        )
+
+    def _solve_traces(self, rhs: np.ndarray) -> np.ndarray:
+        """By the quick solver for as long as that is accurate."""
+        if self._is_quick:
+            with contextlib.suppress(SolverError):
+                solution, error, _ = self._solver.refine(rhs, _ACCURACY)
+                if error <= _ACCURACY:
+                    return solution
+            self._is_quick = False
+            self._solver = self._create_solver()
+        return self._solver.refine(rhs, _ACCURACY)[0]
 
     def condense(
         self,
@@ -125,7 +145,7 @@ class LinearSolver:
     def _solve_scaled(
         self, rhs: np.ndarray, given: np.ndarray | float, side: int | None
     ) -> Unknowns:
-        scaled, *_ = self._solver.refine(rhs.reshape(-1, self._matrix.block_size), _ACCURACY)
+        scaled = self._solve_traces(rhs.reshape(-1, self._matrix.block_size))
         own = given + scaled.reshape(rhs.shape) * self._columns
         local = np.zeros((len(self._response), self._blocks.local))
         local[:, self._local] = self._apply(0, own, side)[:, : len(self._local)]
@@ -133,8 +153,8 @@ class LinearSolver:
         traces[:, self._fields] = own
         return local, traces
 
-    def solve(self, given: np.ndarray, side: int = 0) -> Unknowns:
-        """The local unknowns and traces that cancel a right side, given the fixed traces."""
+    def solve(self, given: np.ndarray, side: int | None = 0) -> Unknowns:
+        """The local unknowns and traces that cancel a right side, if any, given the fixed traces."""
         given = given[:, self._fields]
         rhs = self._on_facets(self._apply(len(self._local), given, side)) * self._rows
         return self._solve_scaled(rhs, given, side)

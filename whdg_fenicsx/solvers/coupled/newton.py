@@ -24,6 +24,8 @@ from whdg_fenicsx.support.timing import log_once
 from whdg_fenicsx.trace.options import SolverOptions
 
 TIGHT, LOOSE = 1e-7, 0.15
+# A step that is predicted to be this small is not taken.
+_NEGLIGIBLE = 1e-10
 _FAILURE = "Newton's method did not converge."
 # How much damping may add up.
 _MOST_DAMPING = 2.5
@@ -55,15 +57,28 @@ class Newton:
     def __init__(self, options: SolverOptions) -> None:
         self._options, self.iterations = options, 0
         self.restless = np.zeros(0, dtype=bool)
+        self._solved: CoupledState | None = None
         self._kept: dict[tuple[Any, ...], LinearSolver] = {}
 
     def linear_solver(self, model: Model, fields: slice, species: int) -> LinearSolver:
         """For some fields, in tensors of this many species."""
         if (key := (model.spaces, fields, species)) not in self._kept:
             self._kept = {k: v for k, v in self._kept.items() if k[0].cells is model.cells}
+            if self._solved and self._solved.model.cells is not model.cells:
+                self._solved = None
             blocks = Blocks(model.spaces, species)
             self._kept[key] = LinearSolver(model, blocks, fields, self._options)
         return self._kept[key]
+
+    def _has_jacobian_of(self, state: CoupledState) -> bool:
+        """Whether this is the last solution, whose factors are at hand, under other voltages."""
+        last = self._solved
+        return (
+            last is not None
+            and (state.local is last.local and state.model is last.model)
+            and (state.forcing, state.rate) == (last.forcing, 0)
+            and (state.voltages != last.voltages).any()
+        )
 
     def equilibrium(
         self, guess: CoupledState, voltages: np.ndarray, cold: bool = False
@@ -126,7 +141,11 @@ class Newton:
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
             # The first step is the tangent to the path, since it starts from the old voltages.
-            local, traces = newton_direction(state, linear, _to_given(state), wells)
+            if self._has_jacobian_of(state) and not wells:
+                local, traces = linear.solve(_to_given(state), side=None)
+            else:
+                local, traces = newton_direction(state, linear, _to_given(state), wells)
+            self._solved = None
             change = replace(state, local=local, traces=traces)
             bend = largest(comm, bent := bends(state, change))
             damping = min(1.0, MOST_BEND / bend) if bend else 1.0
@@ -136,9 +155,10 @@ class Newton:
             overshoot = Overshoot(state, change) if model.curved.any() else None
             size = max(size, overshoot.stored if overshoot else 0)
             log_once(comm, "Newton step %d: size %.1e", self.iterations, size, level=logging.DEBUG)
-            if size < tolerance or (tight and _next_size([*sizes, size]) < tolerance**2 * 100):
+            if size < tolerance or (tight and _next_size([*sizes, size]) < _NEGLIGIBLE):
                 if floored.any() and not state.rate:
                     _clear(following, measure.vanishing(change, following))
+                self._solved = following if tight and not wells else None
                 return following, None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
