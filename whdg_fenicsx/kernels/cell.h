@@ -89,10 +89,13 @@ static inline double level_step(const Cell *c, const Species *s, int facet) {
 /* The outputs of a cell's law, in the order of coupling.py. */
 LawValues evaluate(Tape *tape, const Law *law, int row, int inputs, const Dual *values);
 Dual output(Tape *tape, LawValues values, int index);
+Dual weighted_output(Tape *tape, LawValues values, int index, const double *weights);
 const double *output_slope(LawValues values, int index, int input); /* or null */
 static inline Dual diffusivity(Cell *c, int s) { return output(c->tape, c->laws, s); }
 static inline int storage_output(const Cell *c, int s) { return 2 * c->model->species + s; }
-static inline Dual charge(Cell *c) { return output(c->tape, c->laws, 3 * c->model->species); }
+static inline Dual charge(Cell *c) { /* times the measure */
+  return weighted_output(c->tape, c->laws, 3 * c->model->species, c->measure);
+}
 static inline Dual drift(Cell *c, int s, int x) {
   return output(c->tape, c->laws, 3 * c->model->species + 1 + s * c->e->dim + x);
 }

@@ -70,57 +70,72 @@ Dual joined(Tape *tape, int count, const Dual *parts) {
   return y;
 }
 
+#define INLINED static inline __attribute__((always_inline))
+
 /* Inlined for each constant block, so that its sums stay in registers. */
-static inline __attribute__((always_inline)) void multiply_block(
-    int rows, int chunks, const double *matrix, int down, int across, int size, Lanes *const *x,
-    Lanes *const *y, int first) {
-  Lanes sums[4][3] = {0};
-  FOR(j, size) FOR(r, rows) FOR(k, chunks)
-    sums[r][k] += matrix[(first + r) * down + j * across] * x[k][j];
+INLINED void multiply_block(int rows, int chunks, const double *matrix, int down, int across,
+                            int size, Lanes *const *x, Lanes *const *y, int first) {
+  Lanes sums[6][4];
+  const Lanes *columns[4];
+  FOR(k, chunks) columns[k] = x[k];
+  FOR(r, rows) FOR(k, chunks) sums[r][k] = splat(0);
+  matrix += (size_t)first * down;
+  for (size_t j = 0; j < (size_t)size; j++, matrix += across)
+    FOR(r, rows) FOR(k, chunks) sums[r][k] += matrix[(size_t)r * down] * columns[k][j];
   FOR(r, rows) FOR(k, chunks) y[k][first + r] = sums[r][k];
 }
 
-static inline __attribute__((always_inline)) void multiply_chunks(
-    int rows, int chunks, const double *matrix, int down, int across, int size, Lanes *const *x,
-    Lanes *const *y) {
+INLINED void multiply_chunks(int rows, int chunks, const double *matrix, int down, int across,
+                             int size, Lanes *const *x, Lanes *const *y) {
   int i = 0;
+  for (; rows - i >= 6; i += 6) multiply_block(6, chunks, matrix, down, across, size, x, y, i);
   for (; rows - i >= 4; i += 4) multiply_block(4, chunks, matrix, down, across, size, x, y, i);
-  for (; rows - i >= 2; i += 2) multiply_block(2, chunks, matrix, down, across, size, x, y, i);
+  for (; rows - i >= 3; i += 3) multiply_block(3, chunks, matrix, down, across, size, x, y, i);
   for (; i < rows; i++) multiply_block(1, chunks, matrix, down, across, size, x, y, i);
 }
 
-/* The lanes run along whichever direction of the matrix is contiguous. */
-static double *mapped_values(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
+static inline Lanes load(const double *values) { return *(const Unaligned *)values; }
+
+static inline double across_lanes(Lanes x) {
+  double half[LANES / 2];
+  FOR(l, LANES / 2) half[l] = x[l] + x[l + LANES / 2];
+  return LANES == 4 ? half[0] + half[1] : (half[0] + half[LANES / 4]) + (half[1] + half[LANES / 2 - 1]);
+}
+
+/* The lanes run along whichever direction of the matrix is contiguous. The last ones overlap. */
+INLINED double *mapped_values(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
   double *restrict value = scratch(tape, size);
-  int first = 0;
-  for (; down == 1 && first + LANES <= size; first += LANES) {
-    Lanes sums = {0};
-    FOR(j, x.size) sums += *(const Unaligned *)(matrix + j * across + first) * x.value[j];
-    *(Unaligned *)(value + first) = sums;
-  }
-  for (int i = first; i < size; i++) {
-    const double *row = matrix + i * down;
-    double total = 0;
-    int j = 0;
-    if (across == 1 && x.size >= LANES) {
+  if (down == 1 && size >= LANES) {
+    for (int next = 0; next < size; next += LANES) {
+      const int first = MIN(next, size - LANES);
       Lanes sums = {0};
-      for (; j + LANES <= x.size; j += LANES)
-        sums += *(const Unaligned *)(row + j) * *(const Unaligned *)(x.value + j);
-      FOR(l, LANES) total += sums[l];
+      FOR(j, x.size) sums += load(matrix + j * across + first) * x.value[j];
+      *(Unaligned *)(value + first) = sums;
     }
-    for (; j < x.size; j++) total += row[j * across] * x.value[j];
-    value[i] = total;
+  } else if (across == 1 && x.size >= LANES) {
+    const int last = x.size - LANES, whole = (x.size - 1) / LANES * LANES;
+    Lanes tail = load(x.value + last);
+    FOR(l, whole - last) tail[l] = 0;
+    for (int i = 0; i < size; i++, matrix += down) {
+      Lanes sums = load(matrix + last) * tail;
+      for (int j = 0; j < whole; j += LANES) sums += load(matrix + j) * load(x.value + j);
+      value[i] = across_lanes(sums);
+    }
+  } else {
+    FOR(i, size) value[i] = 0;
+    FOR(j, x.size) FOR(i, size) value[i] += matrix[i * down + j * across] * x.value[j];
   }
   return value;
 }
 
-static Dual mapped(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
+INLINED Dual mapped(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
   const Dual y = constants(tape, size, mapped_values(tape, size, matrix, down, across, x));
   Lanes *from[tape->chunks + 1], *to[tape->chunks + 1];
   int count = 0, k = 0;
   FOR(c, tape->chunks) if (x.slope[c])
     from[count] = x.slope[c], to[count++] = y.slope[c] = lanes(tape, size);
-  for (; count - k >= 3; k += 3) multiply_chunks(size, 3, matrix, down, across, x.size, from + k, to + k);
+  if (LANES == 8) /* which has twice the registers */
+    for (; count - k >= 4; k += 4) multiply_chunks(size, 4, matrix, down, across, x.size, from + k, to + k);
   for (; count - k >= 2; k += 2) multiply_chunks(size, 2, matrix, down, across, x.size, from + k, to + k);
   for (; k < count; k++) multiply_chunks(size, 1, matrix, down, across, x.size, from + k, to + k);
   return y;
@@ -144,10 +159,10 @@ Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arg
     if (!x) continue;
     Lanes *restrict out = y.slope[k];
     if (out) {
-      FOR(i, size) out[i] += factor[i] * x[i * step];
+      for (int i = 0; i < size; i++, x += step) out[i] += factor[i] * *x;
     } else {
       out = y.slope[k] = lanes(tape, size);
-      FOR(i, size) out[i] = factor[i] * x[i * step];
+      for (int i = 0; i < size; i++, x += step) out[i] = factor[i] * *x;
     }
   }
   return y;
@@ -189,7 +204,11 @@ Dual exponential(Tape *tape, double a, Dual x) { UNARY(exp(a * u), a * f[i]); }
 Dual at_least(Tape *tape, double floor, Dual x) { UNARY(u < floor ? floor : u, u > floor); }
 Dual bernoulli(Tape *tape, Dual x) { UNARY(bernoulli_value(u), bernoulli_slope(u, f[i])); }
 
-Dual summed(Tape *tape, Dual x) { return mapped(tape, 1, &(double){1}, 0, 0, x); }
+Dual summed(Tape *tape, Dual x) {
+  double *ones = scratch(tape, x.size);
+  FOR(i, x.size) ones[i] = 1;
+  return times(tape, 1, ones, x);
+}
 
 void add_to_rows(const Tape *tape, double factor, Dual x, int width, double *rows) {
   FOR(k, tape->chunks) if (x.slope[k]) {

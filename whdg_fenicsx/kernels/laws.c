@@ -49,16 +49,26 @@ const double *output_slope(LawValues v, int index, int input) {
   return NULL;
 }
 
-Dual output(Tape *tape, LawValues v, int index) {
+static const double *result(Tape *tape, LawValues v, int index, const double *weights) {
+  const double *values = v.results + index * v.points;
+  if (!weights) return values;
+  double *restrict products = numbers(tape, v.points);
+  FOR(q, v.points) products[q] = weights[q] * values[q];
+  return products;
+}
+
+Dual weighted_output(Tape *tape, LawValues v, int index, const double *weights) {
   Dual arguments[v.law->entries + 1];
   const double *derivatives[v.law->entries + 1];
   int count = 0;
   FOR(k, v.law->entries) if (v.law->pattern[2 * k] == index) {
     arguments[count] = v.inputs[v.law->pattern[2 * k + 1]];
-    derivatives[count++] = v.results + (v.law->outputs + k) * v.points;
+    derivatives[count++] = result(tape, v, v.law->outputs + k, weights);
   }
-  return chain(tape, v.points, v.results + index * v.points, count, arguments, derivatives);
+  return chain(tape, v.points, result(tape, v, index, weights), count, arguments, derivatives);
 }
+
+Dual output(Tape *tape, LawValues v, int index) { return weighted_output(tape, v, index, NULL); }
 
 int apply_law(const Law *law, int count, const int *sites, int points, int species,
               const double *inputs, double *values, double *slopes) {

@@ -108,6 +108,7 @@ void add_monotone_rows(Cell *c, const Species *s, Dual lost) {
   Tape *t = c->tape;
   const Tables *e = c->e;
   const int nodes = e->facets * e->nodes;
+  add_rows(c, loss_at(c, s->index), 1, summed(t, lost));
   const Dual rates = edge_rates(c, s);
   const Dual flows = product(t, rates, picked(t, s->at_vertices, e->edges, e->edge_starts));
   double *incidence = numbers(t, e->vertices * e->edges);
@@ -134,10 +135,10 @@ static Dual lumped_charges(Cell *c) {
   Dual spread = charge(c), lumped = constants(t, e->vertices, NULL);
   FOR(i, c->model->species) if (c->species[i].kind == BOX) {
     const double slope = c->model->charges[c->index * c->model->species + i];
-    spread = combination(t, 1, spread, -slope, c->species[i].density);
+    spread = combination(t, 1, spread, -slope, weighted(t, c->measure, c->species[i].density));
     lumped = combination(t, 1, lumped, slope, weighted(t, shares, c->species[i].at_vertices));
   }
-  return sum(t, lumped, times(t, e->vertices, e->hats, weighted(t, c->measure, spread)));
+  return sum(t, lumped, times(t, e->vertices, e->hats, spread));
 }
 
 /* The trace is held to a continuous linear potential, and the charge is lumped at the vertices.

@@ -140,11 +140,8 @@ static void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
   const double share = s->kind == WEIGHTED;
   const Dual J = unknowns(t, flux, e->flux_size, c->state->local + c->index * trace_at(c, 0, 0) + flux);
   const Dual D = diffusivity(c, s->index);
-  Dual resistance = quotient(t, constants(t, e->points, c->measure), D), pressure = s->density;
-  if (share && s->sign) {
-    const Dual mu = exponential(t, -s->sign, c->rise);
-    resistance = product(t, mu, resistance), pressure = product(t, mu, pressure);
-  }
+  Dual resistance = quotient(t, constants(t, e->points, c->measure), D);
+  if (share && s->sign) resistance = product(t, exponential(t, -s->sign, c->rise), resistance);
   Vector b;
   const int upwinds = find_remainder(c, s, D, &b);
   size_t kept = t->used; /* Giving memory back keeps the work in the cache. */
@@ -155,10 +152,17 @@ static void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
   }
   add_rows(c, flux, 1, flux_moments(c, c->piola, 1, friction));
   t->used = kept;
-  pressure = moments(c, e->density_size, weighted(t, e->weights, pressure));
+  Dual pressure = s->amplitude; /* the moments of μ u = Y exp((θ - s) δ) */
+  if (s->sign && s->theta != share) {
+    const Dual shape = exponential(t, s->sign * (s->theta - share), c->rise);
+    pressure = product(t, weighted(t, e->weights, at_points(c, pressure)), shape);
+    pressure = moments(c, e->density_size, pressure);
+  }
   add_rows(c, flux, -1, times(t, e->flux_size, e->divergence, pressure));
   add_rows(c, balance, 1, transposed_times(t, e->density_size, e->divergence, J));
-  add_rows(c, balance, 1, moments(c, e->density_size, lost));
+  lost = moments(c, e->density_size, lost);
+  add_rows(c, balance, 1, lost);
+  add_rows(c, loss_at(c, s->index), 1, part(t, lost, 0, 1));
 
   t->used = kept;
   Dual velocity = {0};
@@ -191,7 +195,7 @@ static void add_species_rows(Cell *c, const Species *s) {
   }
   if (!s->present) return;
   /* lost = (loss + rate (storage - held)) dx */
-  Dual lost = weighted(t, c->measure, output(t, c->laws, count + i));
+  Dual lost = weighted_output(t, c->laws, count + i, c->measure);
   if (c->state->held) {
     const Dual held = constants(t, e->points, c->state->held + (c->index * count + i) * e->points);
     const Dual stored = output(t, c->laws, storage_output(c, i));
@@ -199,7 +203,6 @@ static void add_species_rows(Cell *c, const Species *s) {
     add_rows(c, gain_at(c, i), 1, summed(t, gained));
     lost = combination(t, 1, lost, c->state->rate, gained);
   }
-  add_rows(c, loss_at(c, i), 1, summed(t, lost));
   (s->kind >= MONOTONE ? add_monotone_rows : add_polynomial_rows)(c, s, lost);
 }
 
@@ -209,7 +212,7 @@ static void add_poisson_rows(Cell *c) {
   const double *stiffness = c->model->stiffness + c->index * size * size;
   add_rows(c, potential_at(c), 1, times(c->tape, size, stiffness, c->potential));
   FOR(i, c->model->species) if (c->species[i].kind == BOX) return add_box_rows(c);
-  const Dual charges = moments(c, scalars, weighted(c->tape, c->measure, charge(c)));
+  const Dual charges = moments(c, scalars, charge(c));
   const double *enrichment = c->model->enrichment + c->index * scalars * size;
   add_rows(c, potential_at(c), -1, transposed_times(c->tape, size, enrichment, charges));
 }

@@ -18,7 +18,7 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.vertices import corner_table, edge_ends, hats, trace_basis
 from whdg_fenicsx.reference import elements, facets, polynomials
 
-_described: weakref.WeakKeyDictionary[Model, kernels.Struct] = weakref.WeakKeyDictionary()
+_described: weakref.WeakKeyDictionary[Model | CoupledState, kernels.Struct] = weakref.WeakKeyDictionary()
 _from_forms = weakref.WeakKeyDictionary[MixedSpaces, dict[int, FormLineariser]]()
 
 
@@ -118,12 +118,8 @@ def _describe_model(model: Model) -> kernels.Struct:
     return kernels.Struct("Coupled", members)
 
 
-def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarray:
-    model, spaces, regimes = state.model, state.model.spaces, state.regimes
-    if model not in _described:
-        _described[model] = _describe_model(model)
-    for law in model.laws:
-        law.force(state.forcing)
+def _describe_state(state: CoupledState) -> kernels.Struct:
+    regimes = state.regimes
     members = {
         "local": state.local,
         "traces": state.traces,
@@ -134,10 +130,21 @@ def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarra
         "held": state.held,
         "rate": state.rate,
     }
+    return kernels.Struct("Iterate", members)
+
+
+def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarray:
+    model, spaces = state.model, state.model.spaces
+    if model not in _described:
+        _described[model] = _describe_model(model)
+    if state not in _described:
+        _described[state] = _describe_state(state)
+    for law in model.laws:
+        law.force(state.forcing)
     indices = model.cells.indices[cells]
     tensors = np.empty((len(indices), model.blocks.height, width))
     tables = _describe_tables(model.cells.type, spaces.degree, spaces.rule)
-    structs = tables, _described[model], kernels.Struct("Iterate", members)
+    structs = tables, _described[model], _described[state]
     kernels.call("linearise_cells", *structs, len(indices), indices, *tensors.shape[1:], tensors)
     return tensors
 
