@@ -1,12 +1,17 @@
 """Time to accuracy on the reference devices, beside DEVSIM, and the same sweeps on two ranks."""
 
 import argparse
+import cProfile
 import json
+import os
+import pstats
 import statistics
 import sys
+import tempfile
 import time
 from collections.abc import Iterator
 from pathlib import Path
+from unittest import mock
 
 from mpi4py import MPI
 
@@ -15,13 +20,13 @@ from running import print_table, run
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import reference_devices
 
-# Our rtol, and the level of DEVSIM's mesh.
+# Our rtol, and the level of DEVSIM's mesh. Our worst error is below its median one.
 CASES = {
     "pn_diode": (1e-4, 4),
     "pin_diode": (1e-4, 4),
-    "corner_diode": (6e-5, 4),
+    "corner_diode": (1e-4, 4),
     "mosfet": (3e-3, 4),
-    "reverse_diode": (2e-3, 2),
+    "reverse_diode": (1e-2, 2),
     "mosfet_3v": (5e-3, 2),
 }
 
@@ -34,10 +39,51 @@ def sweep(name: str) -> dict:
     return {"seconds": seconds, "cells": cells, "error": errors.max()}
 
 
+def step_shares(name: str) -> dict:
+    """Where the time of the Newton steps and of the estimate's adjoint solves goes."""
+    profile = cProfile.Profile()
+    profile.runcall(sweep, name)
+    totals = pstats.Stats(profile).stats
+    seconds = {(Path(path).stem, function): row[3] for (path, _, function), row in totals.items()}
+    tensors, whole = seconds["linearisation", "linearise"], seconds["newton", "solve"]
+    whole += seconds["estimates", "_adjoints"]
+    parts = {
+        "factorisation and solves": seconds["ksp", "solve"],
+        "tensors": tensors,
+        "condensation": seconds["linearised", "condense"] - tensors,
+        "trace matrix": seconds["linearised", "assemble"],
+    }
+    parts["rest"] = whole - sum(parts.values())
+    return {"device": name} | {part: f"{time / whole:.0%}" for part, time in parts.items()}
+
+
+def first_diode() -> dict:
+    """Whole processes, imports included."""
+    found = {}
+    with tempfile.TemporaryDirectory() as cache, mock.patch.dict(os.environ, XDG_CACHE_HOME=cache):
+        for caches in ("cold (s)", "warm (s)"):
+            start = time.perf_counter()
+            run(sys.executable, "devices.py", "--sweep", "pn_diode")
+            found[caches] = time.perf_counter() - start
+    return found
+
+
+def median_runs(name: str, peer: str) -> list[dict]:
+    """Ours on one rank and on two, and DEVSIM's. The short ones take turns, nine times."""
+    repeats = [
+        [
+            *(run(sys.executable, "devices.py", "--sweep", name, ranks=n) for n in (1, 2)),
+            run(peer, "devsim_worker.py", name, CASES[name][1]),
+        ]
+        for _ in range(9 if name in ("pn_diode", "pin_diode") else 1)
+    ]
+    by_time = (sorted(runs, key=lambda run: run["seconds"]) for runs in zip(*repeats, strict=True))
+    return [runs[len(runs) // 2] for runs in by_time]
+
+
 def rows(peer: str) -> Iterator[dict]:
-    for name, (rtol, level) in CASES.items():
-        one, two = (run(sys.executable, "devices.py", "--sweep", name, ranks=n) for n in (1, 2))
-        theirs = run(peer, "devsim_worker.py", name, level)
+    for name, (rtol, _) in CASES.items():
+        one, two, theirs = median_runs(name, peer)
         yield {
             "device": name,
             "rtol": rtol,
@@ -59,8 +105,15 @@ if __name__ == "__main__":
     task = parser.add_mutually_exclusive_group(required=True)
     task.add_argument("--peer", help="a Python that has DEVSIM")
     task.add_argument("--sweep", choices=CASES, help="only run our sweep of this device")
+    task.add_argument("--shares", choices=CASES, help="only profile that sweep")
     args = parser.parse_args()
     if args.peer:
         print_table("Whole sweeps, on one core unless said otherwise", rows(args.peer))
+        planar = ("corner_diode", "mosfet", "reverse_diode")
+        shares = (run(sys.executable, "devices.py", "--shares", name) for name in planar)
+        print_table("The parts of a Newton step", shares)
+        print_table("A first diode", [first_diode()])
+    elif args.shares:
+        print(json.dumps(step_shares(args.shares)))
     elif (result := sweep(args.sweep)) and MPI.COMM_WORLD.rank == 0:
         print(json.dumps(result))

@@ -18,7 +18,9 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.vertices import corner_table, edge_ends, hats, trace_basis
 from whdg_fenicsx.reference import elements, facets, polynomials
 
-_described: weakref.WeakKeyDictionary[Model | CoupledState, kernels.Struct] = weakref.WeakKeyDictionary()
+_described: weakref.WeakKeyDictionary[Model | CoupledState, kernels.Struct] = (
+    weakref.WeakKeyDictionary()
+)
 _from_forms = weakref.WeakKeyDictionary[MixedSpaces, dict[int, FormLineariser]]()
 
 

@@ -1,5 +1,6 @@
 """The discrete spaces, and their coefficients as DOLFINx Functions."""
 
+import functools
 from typing import Any
 
 import basix
@@ -12,6 +13,11 @@ from whdg_fenicsx.data.functions import field_to_function, filled_function
 from whdg_fenicsx.geometry.cells import times
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import elements, facets, polynomials
+
+
+@functools.cache
+def _element(cell: basix.CellType, family: str, degree: int, shape: tuple[int, ...] = ()) -> Any:
+    return basix.ufl.element(family, cell, degree, shape=shape or None)
 
 
 class Spaces:
@@ -39,7 +45,8 @@ class Spaces:
     def blank(self, element: Any) -> fem.Function:
         """A zero Function of an element on the mesh, made once, to be copied. Collective."""
         if element not in self._blanks:
-            self._blanks[element] = fem.Function(fem.functionspace(self.cells.msh, element))
+            made = _element(self.cells.type, *element) if isinstance(element, tuple) else element
+            self._blanks[element] = fem.Function(fem.functionspace(self.cells.msh, made))
         return self._blanks[element]
 
     def to_function(self, field: CellField, name: str, vector: bool = False) -> fem.Function:

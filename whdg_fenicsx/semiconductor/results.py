@@ -12,7 +12,6 @@ import numpy.typing as npt
 from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import check_choice
-from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import filled_function
 from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
 from whdg_fenicsx.method.coupled.state import CoupledState
@@ -111,15 +110,11 @@ class OperatingPoint:
         self.hole_quasi_fermi_level = function("hole_quasi_fermi_level", levels[1])
         self.conduction_band = function("conduction_band", energies[0])
         self.valence_band = function("valence_band", energies[1])
-        self._inside = model.spaces.to_function(
-            CellField(cells, 0, 1.0 * inside[:, None, None]), ""
-        )
+        self._conducting = inside
 
     def write_vtx(self, path: PathLike) -> None:
         """Write all the Functions for ParaView, to a name that ends in ``.bp``."""
-        fields = {
-            n: f for n, f in vars(self).items() if isinstance(f, fem.Function) and n[0] != "_"
-        }
+        fields = {n: f for n, f in vars(self).items() if isinstance(f, fem.Function)}
         write_frames(path, [(0.0, fields)])
 
     def plot_bands(
@@ -139,7 +134,9 @@ class OperatingPoint:
                     "A band diagram in 2D or 3D needs the start and the end of a line."
                 )
             start, end = -largest(comm, -x, -np.inf), largest(comm, x, -np.inf)
-        distance, inside = sample_line(self._inside, start, end, 2000)
+        nodal = self.potential.function_space.dofmap.list.shape[1]
+        flags = np.repeat(self._conducting[:, None, None], nodal, axis=1)
+        distance, inside = sample_line(filled_function(self.potential, "", flags), start, end, 2000)
         curves = {
             ("conduction band", "k-"): self.conduction_band,
             ("valence band", "C7-"): self.valence_band,
@@ -153,7 +150,7 @@ class OperatingPoint:
 
         def draw(ax: Any) -> None:
             for (label, style), values in energies.items():
-                ax.plot(1e6 * distance, np.where(inside == 1, values, np.nan), style, label=label)
+                ax.plot(1e6 * distance, np.where(inside > 0.5, values, np.nan), style, label=label)
             ax.set(xlabel="distance (µm)", ylabel="energy (eV)", title=describe(self.bias))
             ax.legend()
 

@@ -30,6 +30,9 @@ def _portable(error: Exception) -> Exception:
 @contextlib.contextmanager
 def collectively(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raises on any. The block must not communicate."""
+    if comm.size == 1:
+        yield
+        return
     error = None
     try:
         yield

@@ -18,7 +18,7 @@ def stage(comm: MPI.Comm, name: str, level: int = logging.INFO) -> Iterator[None
     start = time.perf_counter()
     with PETSc.Log.Stage(f"whdg {name}"):
         yield
-    if comm.rank == 0:
+    if comm.rank == 0 and logger.isEnabledFor(level):
         seconds = time.perf_counter() - start
         logger.log(level, "%s: %.3f s", name, seconds, extra={"stage": name, "seconds": seconds})
 

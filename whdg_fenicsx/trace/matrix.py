@@ -135,6 +135,8 @@ class TraceMatrix:
 
     def magnitudes(self, values: np.ndarray) -> np.ndarray:
         """The size [facet, field] of values [facet, field and mode]."""
+        if self.modes == 1:
+            return np.abs(values)
         return (np.abs(values).reshape(-1, self.modes) @ np.ones(self.modes)).reshape(
             self.fixed.shape
         )

@@ -26,7 +26,7 @@ class Model:
         fields: The range of (ψ, species) that is solved for.
         degenerate: Whether [species] its diffusivity follows a density, and so may vanish.
         drifting: Whether [species] it has a β.
-        curved: Whether [species] it has no valence, and a loss or a storage that is not linear in it.
+        curved: Whether [species] it has no valence, and a loss or a storage not linear in it.
         walls: The boundary laws, each with its field and its rule.
     """
 

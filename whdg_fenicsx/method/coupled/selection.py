@@ -1,5 +1,7 @@
 """Choose each cell's regime and θ from a state."""
 
+import math
+
 import numpy as np
 
 from whdg_fenicsx.method.coupled.conversion import with_regimes
@@ -12,7 +14,7 @@ from whdg_fenicsx.support.parallel import anywhere
 # it is for one too sparse to bend the potential. Up to the third the quadrature follows it, so that
 # it serves a species at rest.
 _MILD_PECLET, RESOLVED_PECLET, RESTING_PECLET = 2.0, 8.0, 24.0
-# Ranges over a cell: of the quasi-Fermi level at rest, in kT, and of the log density in drift.
+# Ranges over a cell: of the electrochemical potential at rest, and of the log density in drift.
 _RESTING_LEVEL, _DRIFTING_DENSITY = 3.0, 2.0
 # Below this Péclet number the weighted cell is as exact in drift.
 _LEAST_DRIFT = 1.0
@@ -27,7 +29,7 @@ class _Nodes:
 
     Attributes:
         density: The range of the log density; infinite if the density is not positive.
-        level: Likewise, of the quasi-Fermi level.
+        level: Likewise, of the electrochemical potential, log u - δ.
         fall: The range of δ.
         rise: By how much the log density is larger where δ is largest than where it is least.
     """
@@ -37,14 +39,25 @@ class _Nodes:
         logs = np.log(np.abs(values) + TINY) + state.regimes.facet_theta[..., None] * deltas
         logs -= model.facet_levels[..., None]
         deltas += model.signs[:, None] * state.traces[:, :1, :1]
-        by_cell = np.array([values, logs, deltas])[:, model.skeleton.cell_facets]
-        values, logs, deltas = np.concatenate(by_cell.transpose(2, 0, 1, 3, 4), axis=3)
-        unresolved = np.where((values <= 0).any(axis=2), np.inf, 0)
-        self.density = np.ptp(logs, axis=2) + unresolved
-        self.level = np.ptp(logs - deltas, axis=2) + unresolved
-        self.fall = np.ptp(deltas, axis=2)
-        ends = np.stack([deltas.argmin(axis=2), deltas.argmax(axis=2)], axis=2)
-        self.rise = np.diff(np.take_along_axis(logs, ends, 2))[..., 0]
+        # The nodes of a cell come first, which makes the reductions over them fast.
+        by_node = np.array([values, logs, deltas]).transpose(0, 3, 1, 2)[
+            :, :, model.skeleton.cell_facets.T
+        ]
+        values, logs, deltas = by_node.swapaxes(1, 2).reshape(
+            3, math.prod(by_node.shape[1:3]), *model.present.shape
+        )
+        unresolved = np.where(values.min(axis=0) <= 0, np.inf, 0)
+        ranges = np.ptp(np.array([logs, logs - deltas, deltas]), axis=1)
+        self.density, self.level, self.fall = (
+            ranges[0] + unresolved,
+            ranges[1] + unresolved,
+            ranges[2],
+        )
+        cells, species = np.indices(self.fall.shape, sparse=True)
+        self.rise = (
+            logs[deltas.argmax(axis=0), cells, species]
+            - logs[deltas.argmin(axis=0), cells, species]
+        )
 
     def weighted_theta(self) -> np.ndarray:
         """θ for a cell that becomes weighted, and has no flux yet to tell by."""

@@ -104,7 +104,7 @@ class CoupledState:
         spaces = self.model.spaces
         own = self.traces[spaces.skeleton.cell_facets[batch], 0]
         own = own.reshape(len(own), spaces.potential_size - spaces.density_size)
-        return np.hstack([self.local[batch, -spaces.density_size :], own])
+        return np.concatenate([self.local[batch, -spaces.density_size :], own], axis=1)
 
     def unused_modes(self) -> np.ndarray:
         """The coefficients [facet, field, mode] of the traces that stay zero."""

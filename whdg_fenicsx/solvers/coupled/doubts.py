@@ -132,7 +132,7 @@ def _doubts_in(
     moved = (np.abs(terms.charge - mobile.sum(axis=0)) + np.abs(mobile).sum(axis=0)) * measure
     doubts += state.regimes.box[cells] * np.ptp(worths.charge, axis=2) * moved.sum(axis=1) / 2
     # A reaction may set in within one thermal unit, which may fall between the points.
-    across = len(np.unique(model.spaces.points[:, 0]))
+    across = len(set(model.spaces.points[:, 0]))
     missed = monotone * state.regimes.theta[cells] * state.peclets[cells] / (4 * across) - 0.5
     blur = np.exp(np.clip(missed, 0, 20)).T[..., None]
     worst = np.zeros((*doubts.shape, measure.shape[1]))

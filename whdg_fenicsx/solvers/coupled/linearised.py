@@ -14,7 +14,7 @@ from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.ksp import create_line_solver, create_solver, factorises_blocks
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
 
 # Newton's method corrects what is left.
@@ -125,15 +125,19 @@ class LinearSolver:
         terms = self._on_facets(terms)
         inverse_terms = used / np.where(terms > 0, terms, 1.0)
         self._rows, self._columns = (inverse_terms, sizes)[:: -1 if self._transposed else 1]
+        factors = self._of_cells(self._rows), self._of_cells(self._columns)
+        self._matrix.assemble(schur, self._springs(used, pins), factors)
+
+    def _springs(self, used: np.ndarray, pins: Sequence[Pin]) -> FacetBlocks | None:
+        """Ones on the diagonal, for the pins and for what is not used."""
+        if used.all() and not pins:
+            return None
         ones = 1.0 * ~used
         ones[self._skeleton.owned :] = 0
         for pin in pins:
             ones[pin.facets, pin.field - self._fields.start, pin.nodes] = 1
         facets, size = np.flatnonzero(ones.any(axis=(1, 2))), self._matrix.block_size
-        springs = facets, ones[facets].reshape(-1, size, 1) * np.eye(size)
-        self._matrix.assemble(
-            schur, springs, (self._of_cells(self._rows), self._of_cells(self._columns))
-        )
+        return facets, ones[facets].reshape(-1, size, 1) * np.eye(size)
 
     def _apply(self, first_row: int, traces: np.ndarray, side: int | None) -> np.ndarray:
         multiples = np.zeros((len(self._response), self._sides))
@@ -154,7 +158,7 @@ class LinearSolver:
         return local, traces
 
     def solve(self, given: np.ndarray, side: int | None = 0) -> Unknowns:
-        """The local unknowns and traces that cancel a right side, if any, given the fixed traces."""
+        """The unknowns that cancel a right side, if any, given the fixed traces."""
         given = given[:, self._fields]
         rhs = self._on_facets(self._apply(len(self._local), given, side)) * self._rows
         return self._solve_scaled(rhs, given, side)

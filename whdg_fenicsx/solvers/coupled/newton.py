@@ -51,12 +51,11 @@ class Newton:
 
     Attributes:
         iterations: Of the last solve.
-        restless: The cells in which its last steps bent the potential most.
     """
 
     def __init__(self, options: SolverOptions) -> None:
         self._options, self.iterations = options, 0
-        self.restless = np.zeros(0, dtype=bool)
+        self._last_change: CoupledState | None = None
         self._solved: CoupledState | None = None
         self._kept: dict[tuple[Any, ...], LinearSolver] = {}
 
@@ -69,6 +68,12 @@ class Newton:
             blocks = Blocks(model.spaces, species)
             self._kept[key] = LinearSolver(model, blocks, fields, self._options)
         return self._kept[key]
+
+    def restless(self, model: Model) -> np.ndarray:
+        """The cells in which the last solve's last step bent the potential most."""
+        if (change := self._last_change) is None:
+            return np.zeros(model.cells.count, dtype=bool)
+        return change.peclet > largest(model.cells.comm, change.peclet) / 4
 
     def _has_jacobian_of(self, state: CoupledState) -> bool:
         """Whether this is the last solution, whose factors are at hand, under other voltages."""
@@ -118,7 +123,7 @@ class Newton:
         """
         patience = _DAMPING_ON_THE_WAY if (voltages != state.voltages).any() else _MOST_DAMPING
         state, self.iterations = replace(state, voltages=voltages, forcing=forcing), 0
-        self.restless = np.zeros(state.model.cells.count, dtype=bool)
+        self._last_change = None
         for _ in range(_MOST_RETREATS):
             state, troubled = self._iterate(state, tolerance, patience)
             if troubled is None:
@@ -136,12 +141,13 @@ class Newton:
         counted = floored | (tight := tolerance < LOOSE)
         if tight:
             tolerance *= _round_off_growth(state)
-        lost, wells, guarded = 0.0, find_wells(state), bool(floored.any())
+        lost, guarded = 0.0, bool(floored.any())
+        wells = [] if self._has_jacobian_of(state) else find_wells(state)
         sizes: list[float] = []
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
             # The first step is the tangent to the path, since it starts from the old voltages.
-            if self._has_jacobian_of(state) and not wells:
+            if self._has_jacobian_of(state):
                 local, traces = linear.solve(_to_given(state), side=None)
             else:
                 local, traces = newton_direction(state, linear, _to_given(state), wells)
@@ -162,12 +168,12 @@ class Newton:
                 return following, None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
-            self.restless = change.peclet > largest(comm, change.peclet) / 4
+            self._last_change = change
             lost, sizes = lost + 1 - damping, [*sizes, size]
             if guarded and _has_stalled(sizes):
                 guarded, sizes = False, sizes[:1]  # The solution itself may be negative.
             if (stalled := _has_stalled(sizes)) or lost > patience:
-                troubled = self.restless[:, None] if stalled else bent > MOST_BEND / 2
+                troubled = self.restless(model)[:, None] if stalled else bent > MOST_BEND / 2
                 troubled = troubled & ~state.regimes.monotone & model.present & (model.signs != 0)
                 if model.spaces.vertices.usable and anywhere(comm, troubled):
                     return state, troubled

@@ -14,7 +14,7 @@ from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
 
 
 class SignWatch:
-    """Weighs the worst that each density has been negative against the most there has been of it."""
+    """Weighs how negative each density has been against the most there has been of it."""
 
     def __init__(self, model: Model) -> None:
         self._coupling, (self._debts, self._amounts) = model.coupling, np.zeros((2, model.count))
@@ -45,7 +45,8 @@ def diffusion_complaints(state: CoupledState) -> Iterator[str]:
             model.present[:, species]
         ]
         if largest(comm, -means) > largest(comm, means) / 100:
-            yield f"The diffusivity of {model.coupling.names[species]} has turned negative, and counts as zero there."
+            name = model.coupling.names[species]
+            yield f"The diffusivity of {name} has turned negative, and counts as zero there."
 
 
 def jump_complaints(state: CoupledState) -> Iterator[str]:

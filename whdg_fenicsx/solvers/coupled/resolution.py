@@ -61,7 +61,7 @@ def solve_to_resolution(
                 return error**0.5, squares.sum(axis=0), state.model.skeleton
         # The solution stands, with no claim to accuracy. Its steepest cells are the suspects.
         values = np.ptp(_values(state, state.model.spaces.points), axis=2)
-        steps = sum(each / (largest(comm, each) or 1.0) for each in values)
+        steps = np.sum([each / (largest(comm, each) or 1.0) for each in values], axis=0)
         return np.inf, steps**2, state.model.skeleton
 
     def improve(state: CoupledState, _: float, squares: np.ndarray) -> CoupledState | None:

@@ -35,7 +35,7 @@ def _promotions(newton: Newton, state: CoupledState) -> tuple[list[CoupledState]
         try:
             states.append(newton.solve(suited, state.voltages, state.forcing, LOOSE))
         except SolverError:
-            held = _with_neighbours(skeleton, held | newton.restless)
+            held = _with_neighbours(skeleton, held | newton.restless(state.model))
             continue
         before, after = (total(skeleton.comm, _lowness(each)) for each in states[-2:])
         if after > 0.9 * before:
