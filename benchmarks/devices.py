@@ -45,13 +45,13 @@ def step_shares(name: str) -> dict:
     profile.runcall(sweep, name)
     totals = pstats.Stats(profile).stats
     seconds = {(Path(path).stem, function): row[3] for (path, _, function), row in totals.items()}
-    tensors, whole = seconds["linearisation", "linearise"], seconds["newton", "solve"]
+    tensors, whole = seconds["tensors", "linearise"], seconds["newton", "solve"]
     whole += seconds["estimates", "_adjoints"]
     parts = {
         "factorisation and solves": seconds["ksp", "solve"],
         "tensors": tensors,
-        "condensation": seconds["linearised", "condense"] - tensors,
-        "trace matrix": seconds["linearised", "assemble"],
+        "condensation": seconds["linear_step", "condense"] - tensors,
+        "trace matrix": seconds["linear_step", "assemble"],
     }
     parts["rest"] = whole - sum(parts.values())
     return {"device": name} | {part: f"{time / whole:.0%}" for part, time in parts.items()}

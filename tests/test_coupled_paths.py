@@ -9,7 +9,7 @@ from dolfinx import fem
 from meshes import CELLS, DIMENSION, bend, left, right, shear, shuffled_mesh
 
 import whdg_fenicsx as whdg
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime, create_regimes
 from whdg_fenicsx.method.coupled.transfer import state_of_densities

@@ -17,7 +17,7 @@ from reference_devices import REFERENCE, SILICON
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import semiconductor as sc
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime, create_regimes
 from whdg_fenicsx.solvers.coupled.equilibrium import neutral_state

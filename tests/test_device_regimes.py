@@ -17,7 +17,7 @@ from reference_devices import REFERENCE, SILICON
 from stacks import KINDS, Case, random_case
 
 import whdg_fenicsx as whdg
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.conversion import with_regimes
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime

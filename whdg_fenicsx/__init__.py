@@ -12,8 +12,8 @@ from whdg_fenicsx.meshing.tagged import TaggedMesh, read_mesh
 from whdg_fenicsx.output.pictures import plot
 from whdg_fenicsx.output.points import evaluate, sample_line
 from whdg_fenicsx.output.vtx import write_vtx
-from whdg_fenicsx.problems.coupled import CoupledProblem
 from whdg_fenicsx.problems.equations import Poisson, Species, unknown
+from whdg_fenicsx.problems.nonlinear import CoupledProblem
 from whdg_fenicsx.problems.snapshot import CoupledSolution
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem

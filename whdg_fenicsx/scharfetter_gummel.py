@@ -9,7 +9,7 @@ from dolfinx import fem, mesh
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.conditions import Condition
-from whdg_fenicsx.data.equation import Equation, Transport
+from whdg_fenicsx.data.transport import Equation, Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.spaces import Spaces

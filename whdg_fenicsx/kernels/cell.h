@@ -86,7 +86,7 @@ static inline double level_step(const Cell *c, const Species *s, int facet) {
          m->facet_levels[facet_of(c, facet) * m->species + s->index];
 }
 
-/* The outputs of a cell's law, in the order of coupling.py. */
+/* The outputs of a cell's law, in the order of description.py. */
 LawValues evaluate(Tape *tape, const Law *law, int row, int inputs, const Dual *values);
 Dual output(Tape *tape, LawValues values, int index);
 Dual weighted_output(Tape *tape, LawValues values, int index, const double *weights);

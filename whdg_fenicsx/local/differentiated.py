@@ -14,10 +14,10 @@ import numpy as np
 import ufl
 
 from whdg_fenicsx.data.laws import Law
-from whdg_fenicsx.data.sampled_laws import SampledLaw
+from whdg_fenicsx.data.sampling import SampledLaw
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.local.cellwise import CellForms
-from whdg_fenicsx.method.coupled.coupling import by_role
+from whdg_fenicsx.method.coupled.description import by_role
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.residuals import Potential, SpeciesForms
 from whdg_fenicsx.method.coupled.state import CoupledState

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import Weight
 from whdg_fenicsx.support.errors import warn

@@ -10,8 +10,8 @@ is not resolved either, so a sediment still slides and spreads at its true rates
 import basix
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets, polynomials

@@ -12,8 +12,8 @@ from dataclasses import dataclass
 import numpy as np
 from basix import CellType
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import adjugate, times
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import Weight, cell_peclet

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.support.parallel import total
 
 

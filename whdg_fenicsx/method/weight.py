@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.parallel import anywhere
 

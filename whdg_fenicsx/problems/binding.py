@@ -14,7 +14,7 @@ from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
-from whdg_fenicsx.method.coupled.coupling import Coupling, Wall
+from whdg_fenicsx.method.coupled.description import Coupling, Wall
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.writing import LawWriter

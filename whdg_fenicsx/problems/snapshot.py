@@ -11,7 +11,7 @@ from dolfinx import fem
 from whdg_fenicsx.data.conditions import Where, select_facets
 from whdg_fenicsx.data.functions import filled_function
 from whdg_fenicsx.data.symbols import Unknown
-from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.reference import elements

@@ -8,9 +8,9 @@ from dolfinx import mesh
 from whdg_fenicsx.data.coefficients import Coefficient, check_choice, positive_number, whole_number
 from whdg_fenicsx.data.conditions import Condition
 from whdg_fenicsx.problems.solution import Solution
+from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.operator import Settings
-from whdg_fenicsx.solvers.linear.statement import Statement
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.options import SolverOptions
 

@@ -13,7 +13,7 @@ from whdg_fenicsx.data.conditions import Condition, Neumann, Robin
 from whdg_fenicsx.data.laws import Law, compile_law
 from whdg_fenicsx.data.symbols import Given, Unknown, at_depth, mirrored, without_dips
 from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.method.coupled.coupling import Terms, law_outputs
+from whdg_fenicsx.method.coupled.description import Terms, law_outputs
 from whdg_fenicsx.problems.equations import Poisson, Species
 
 # This moves nothing in any units, and still determines the traces.

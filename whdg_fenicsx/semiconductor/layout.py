@@ -13,7 +13,7 @@ from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
-from whdg_fenicsx.method.coupled.coupling import Coupling
+from whdg_fenicsx.method.coupled.description import Coupling
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.materials import (

@@ -7,7 +7,7 @@ import numpy as np
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.laws import Law, compile_law
 from whdg_fenicsx.data.symbols import FORCING, Given, Unknown, without_dips
-from whdg_fenicsx.method.coupled.coupling import Terms, law_outputs
+from whdg_fenicsx.method.coupled.description import Terms, law_outputs
 from whdg_fenicsx.semiconductor.materials import CHARGE, Material, Semiconductor, log_densities
 
 CARRIERS = ["electrons", "holes"]

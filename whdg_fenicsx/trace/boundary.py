@@ -14,8 +14,8 @@ from whdg_fenicsx.data.conditions import (
     Robin,
     select_disjoint,
 )
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.pileup import gain_in_capacity
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces

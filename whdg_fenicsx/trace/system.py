@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, collectively

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.pileup import find_widening
 from whdg_fenicsx.support.parallel import largest

@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
-from whdg_fenicsx.data.sampled_laws import Samplers, sample_in_cells, sample_on_facets
+from whdg_fenicsx.data.sampling import Samplers, sample_in_cells, sample_on_facets
 from whdg_fenicsx.data.translation import POTENTIAL_INPUTS
 from whdg_fenicsx.geometry.cells import ALL, Selection
 from whdg_fenicsx.method.coupled.blocks import Blocks
-from whdg_fenicsx.method.coupled.coupling import Coupling, Terms, by_role
+from whdg_fenicsx.method.coupled.description import Coupling, Terms, by_role
 from whdg_fenicsx.method.coupled.laplacian import Laplacian, create_laplacian
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 

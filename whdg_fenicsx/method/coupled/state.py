@@ -17,7 +17,7 @@ import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import ALL, Selection, times
-from whdg_fenicsx.method.coupled.coupling import Terms
+from whdg_fenicsx.method.coupled.description import Terms
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regimes, weighted_regimes
 from whdg_fenicsx.method.coupled.vertices import corner_table, hats

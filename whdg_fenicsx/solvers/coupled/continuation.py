@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import is_refinable, mark_bulk
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET, RESTING_PECLET

@@ -4,10 +4,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.floating import Well
-from whdg_fenicsx.solvers.coupled.linearised import LinearSolver, Unknowns
+from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver, Unknowns
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import TINY, CoupledState, resting_state
-from whdg_fenicsx.solvers.coupled.linearised import LinearSolver
+from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET
 from whdg_fenicsx.method.coupled.state import CoupledState

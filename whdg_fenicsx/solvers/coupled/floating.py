@@ -13,7 +13,7 @@ import numpy as np
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.cuts import Cut, dense_region, log_density, passes, surround
-from whdg_fenicsx.solvers.coupled.linearised import Pin
+from whdg_fenicsx.solvers.coupled.linear_step import Pin
 from whdg_fenicsx.support.parallel import anywhere, largest
 
 # In logarithms of the density: the depth that counts as a well, and its rim's above the barrier.

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from whdg_fenicsx.local.linearisation import linearise
+from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import with_safe_regimes
@@ -16,7 +16,7 @@ from whdg_fenicsx.solvers.coupled.damping import MOST_BEND, StepSizes, bends, ke
 from whdg_fenicsx.solvers.coupled.direction import newton_direction
 from whdg_fenicsx.solvers.coupled.equilibrium import relax_potential, solve_equilibrium
 from whdg_fenicsx.solvers.coupled.floating import find_wells
-from whdg_fenicsx.solvers.coupled.linearised import LinearSolver
+from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.solvers.coupled.overshoot import Overshoot
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.method.coupled.fronts import piling_cells
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState

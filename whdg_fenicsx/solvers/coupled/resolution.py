@@ -6,7 +6,7 @@ import contextlib
 import numpy as np
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.local.linearisation import residuals
+from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import mark_bulk
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree, refine_state

@@ -5,15 +5,15 @@ from dataclasses import replace
 import numpy as np
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.equation import Equation, Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Equation, Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.limiter import safe_peclet
 from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level
 from whdg_fenicsx.solvers.linear.operator import Operator
-from whdg_fenicsx.solvers.linear.statement import Statement
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total

@@ -4,8 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.local.responses import LocalSolvers, assemble_loads, choose_assemblers
 from whdg_fenicsx.method.limiter import choose_limits

@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
-from whdg_fenicsx.data.equation import Transport
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.reference import facets
 
