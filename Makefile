@@ -17,7 +17,8 @@ test:
 	@$(call setup,test) && "$$py" -m pytest -n 2 --dist worksteal
 
 lint:
-	@$(call setup,lint) && "$$py" -m ruff check . && "$$py" -m ruff format --check . && "$$py" -m mypy
+	@$(call setup,lint) && "$$py" -m ruff check . && "$$py" -m ruff format --check . && "$$py" -m mypy \
+		&& lint-imports
 
 # Run nothing beside a benchmark.
 .NOTPARALLEL:
