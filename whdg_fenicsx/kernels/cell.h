@@ -23,10 +23,10 @@ typedef struct {
 typedef struct {
   int index, present, kind;
   double sign, theta, sigma;
-  Dual density;               /* u at the points */
-  Dual amplitude;             /* the coefficients of Y */
-  Dual delta, at_vertices;    /* in a monotone cell: δ and u [vertex] */
-  Dual at_nodes;              /* and u [facet][node] */
+  Dual density;            /* u at the points */
+  Dual amplitude;          /* the coefficients of Y */
+  Dual delta, at_vertices; /* in a monotone cell: δ and u [vertex] */
+  Dual at_nodes;           /* and u [facet][node] */
 } Species;
 
 typedef struct {
@@ -39,10 +39,11 @@ typedef struct {
   double *rows; /* [row][column], as in blocks.py */
   const double *measure;
   const double *piola[3][3], *adjugate[3][3]; /* [x][axis], [axis][x]; repeated if constant */
-  Dual potential;    /* ψ's unknowns, then its traces */
-  Dual coefficients; /* of the enriched ψ */
-  Dual rise;         /* ψ less its mean, at the points */
-  Dual trace_rise[6], trace_jump[6]; /* by facet: ψ̂ less its mean at the points; ψ's mean less that */
+  Dual potential;                             /* ψ's unknowns, then its traces */
+  Dual coefficients;                          /* of the enriched ψ */
+  Dual rise;                                  /* ψ less its mean, at the points */
+  Dual trace_rise[6],
+      trace_jump[6]; /* by facet: ψ̂ less its mean at the points; ψ's mean less that */
   Vector field;      /* -∇ψ, if it is needed */
   Species *species;
   LawValues laws;
@@ -57,7 +58,9 @@ static inline int potential_at(const Cell *c) { return density_at(c, c->model->s
 static inline int trace_at(const Cell *c, int field, int facet) {
   return potential_at(c) + c->e->density_size + (field * c->e->facets + facet) * c->e->trace_size;
 }
-static inline int loss_at(const Cell *c, int s) { return trace_at(c, 1 + c->model->species, 0) + s; }
+static inline int loss_at(const Cell *c, int s) {
+  return trace_at(c, 1 + c->model->species, 0) + s;
+}
 static inline int gain_at(const Cell *c, int s) { return loss_at(c, c->model->species + s); }
 
 static inline void add_rows(Cell *c, int first, double factor, Dual x) {
@@ -100,6 +103,9 @@ static inline Dual drift(Cell *c, int s, int x) {
   return output(c->tape, c->laws, 3 * c->model->species + 1 + s * c->e->dim + x);
 }
 
+void set_polynomial_density(Cell *c, Species *s);
+Dual weighted_trace(Cell *c, const Species *s, int facet, double share);
+void add_polynomial_rows(Cell *c, const Species *s, Dual lost);
 void set_monotone_density(Cell *c, Species *s);
 void add_monotone_rows(Cell *c, const Species *s, Dual lost);
 void add_box_rows(Cell *c);

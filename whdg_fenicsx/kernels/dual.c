@@ -32,10 +32,11 @@ static Lanes *zero_chunk(Tape *tape, Dual x, int chunk) {
 
 Dual unknowns(Tape *tape, int first_column, int size, const double *values) {
   const Dual x = constants(tape, size, values);
-  if (tape->chunks) FOR(i, size) {
-    const int place = tape->places[first_column + i];
-    zero_chunk(tape, x, place / LANES)[i][place % LANES] = 1;
-  }
+  if (tape->chunks)
+    FOR(i, size) {
+      const int place = tape->places[first_column + i];
+      zero_chunk(tape, x, place / LANES)[i][place % LANES] = 1;
+    }
   return x;
 }
 
@@ -50,10 +51,11 @@ Dual picked(Tape *tape, Dual x, int size, const int *indices) {
   double *value = scratch(tape, size);
   const Dual y = constants(tape, size, value);
   FOR(i, size) value[i] = x.value[indices[i]];
-  FOR(k, tape->chunks) if (x.slope[k]) {
-    y.slope[k] = lanes(tape, size);
-    FOR(i, size) y.slope[k][i] = x.slope[k][indices[i]];
-  }
+  FOR(k, tape->chunks)
+    if (x.slope[k]) {
+      y.slope[k] = lanes(tape, size);
+      FOR(i, size) y.slope[k][i] = x.slope[k][indices[i]];
+    }
   return y;
 }
 
@@ -64,8 +66,8 @@ Dual joined(Tape *tape, int count, const Dual *parts) {
   const Dual y = constants(tape, size, value);
   for (const Dual *x = parts; x < parts + count; first += x++->size) {
     memcpy(value + first, x->value, sizeof(double) * x->size);
-    FOR(k, tape->chunks) if (x->slope[k])
-      memcpy(zero_chunk(tape, y, k) + first, x->slope[k], sizeof(Lanes) * x->size);
+    FOR(k, tape->chunks)
+      if (x->slope[k]) memcpy(zero_chunk(tape, y, k) + first, x->slope[k], sizeof(Lanes) * x->size);
   }
   return y;
 }
@@ -78,11 +80,14 @@ INLINED void multiply_block(int rows, int chunks, const double *matrix, int down
   Lanes sums[6][4];
   const Lanes *columns[4];
   FOR(k, chunks) columns[k] = x[k];
-  FOR(r, rows) FOR(k, chunks) sums[r][k] = splat(0);
+  FOR(r, rows)
+    FOR(k, chunks) sums[r][k] = splat(0);
   matrix += (size_t)first * down;
   for (size_t j = 0; j < (size_t)size; j++, matrix += across)
-    FOR(r, rows) FOR(k, chunks) sums[r][k] += matrix[(size_t)r * down] * columns[k][j];
-  FOR(r, rows) FOR(k, chunks) y[k][first + r] = sums[r][k];
+    FOR(r, rows)
+      FOR(k, chunks) sums[r][k] += matrix[(size_t)r * down] * columns[k][j];
+  FOR(r, rows)
+    FOR(k, chunks) y[k][first + r] = sums[r][k];
 }
 
 INLINED void multiply_chunks(int rows, int chunks, const double *matrix, int down, int across,
@@ -99,11 +104,13 @@ static inline Lanes load(const double *values) { return *(const Unaligned *)valu
 static inline double across_lanes(Lanes x) {
   double half[LANES / 2];
   FOR(l, LANES / 2) half[l] = x[l] + x[l + LANES / 2];
-  return LANES == 4 ? half[0] + half[1] : (half[0] + half[LANES / 4]) + (half[1] + half[LANES / 2 - 1]);
+  return LANES == 4 ? half[0] + half[1]
+                    : (half[0] + half[LANES / 4]) + (half[1] + half[LANES / 2 - 1]);
 }
 
 /* The lanes run along whichever direction of the matrix is contiguous. The last ones overlap. */
-INLINED double *mapped_values(Tape *tape, int size, const double *matrix, int down, int across, Dual x) {
+INLINED double *mapped_values(Tape *tape, int size, const double *matrix, int down, int across,
+                              Dual x) {
   double *restrict value = scratch(tape, size);
   if (down == 1 && size >= LANES) {
     for (int next = 0; next < size; next += LANES) {
@@ -123,7 +130,8 @@ INLINED double *mapped_values(Tape *tape, int size, const double *matrix, int do
     }
   } else {
     FOR(i, size) value[i] = 0;
-    FOR(j, x.size) FOR(i, size) value[i] += matrix[i * down + j * across] * x.value[j];
+    FOR(j, x.size)
+      FOR(i, size) value[i] += matrix[i * down + j * across] * x.value[j];
   }
   return value;
 }
@@ -132,11 +140,13 @@ INLINED Dual mapped(Tape *tape, int size, const double *matrix, int down, int ac
   const Dual y = constants(tape, size, mapped_values(tape, size, matrix, down, across, x));
   Lanes *from[tape->chunks + 1], *to[tape->chunks + 1];
   int count = 0, k = 0;
-  FOR(c, tape->chunks) if (x.slope[c])
-    from[count] = x.slope[c], to[count++] = y.slope[c] = lanes(tape, size);
+  FOR(c, tape->chunks)
+    if (x.slope[c]) from[count] = x.slope[c], to[count++] = y.slope[c] = lanes(tape, size);
   if (LANES == 8) /* which has twice the registers */
-    for (; count - k >= 4; k += 4) multiply_chunks(size, 4, matrix, down, across, x.size, from + k, to + k);
-  for (; count - k >= 2; k += 2) multiply_chunks(size, 2, matrix, down, across, x.size, from + k, to + k);
+    for (; count - k >= 4; k += 4)
+      multiply_chunks(size, 4, matrix, down, across, x.size, from + k, to + k);
+  for (; count - k >= 2; k += 2)
+    multiply_chunks(size, 2, matrix, down, across, x.size, from + k, to + k);
   for (; k < count; k++) multiply_chunks(size, 1, matrix, down, across, x.size, from + k, to + k);
   return y;
 }
@@ -152,19 +162,20 @@ Dual transposed_times(Tape *tape, int size, const double *matrix, Dual x) {
 Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arguments,
            const double *const *derivatives) {
   const Dual y = constants(tape, size, value);
-  FOR(k, tape->chunks) FOR(a, count) {
-    const Lanes *x = arguments[a].slope[k];
-    const double *factor = derivatives[a];
-    const int step = arguments[a].size > 1;
-    if (!x) continue;
-    Lanes *restrict out = y.slope[k];
-    if (out) {
-      for (int i = 0; i < size; i++, x += step) out[i] += factor[i] * *x;
-    } else {
-      out = y.slope[k] = lanes(tape, size);
-      for (int i = 0; i < size; i++, x += step) out[i] = factor[i] * *x;
+  FOR(k, tape->chunks)
+    FOR(a, count) {
+      const Lanes *x = arguments[a].slope[k];
+      const double *factor = derivatives[a];
+      const int step = arguments[a].size > 1;
+      if (!x) continue;
+      Lanes *restrict out = y.slope[k];
+      if (out) {
+        for (int i = 0; i < size; i++, x += step) out[i] += factor[i] * *x;
+      } else {
+        out = y.slope[k] = lanes(tape, size);
+        for (int i = 0; i < size; i++, x += step) out[i] = factor[i] * *x;
+      }
     }
-  }
   return y;
 }
 
@@ -177,13 +188,13 @@ Dual chain(Tape *tape, int size, const double *value, int count, const Dual *arg
   }                                                                            \
   return chain(tape, x.size, f, 1, &x, (const double *[]){by_u})
 
-#define BINARY(VALUE, BY_U, BY_V)                                                        \
-  const int size = MAX(x.size, y.size);                                                  \
-  double *f = scratch(tape, 3 * size), *by_u = f + size, *by_v = by_u + size;            \
-  FOR(i, size) {                                                                         \
-    const double u = x.value[x.size > 1 ? i : 0], v = y.value[y.size > 1 ? i : 0];       \
-    f[i] = VALUE, by_u[i] = BY_U, by_v[i] = BY_V;                                        \
-  }                                                                                      \
+#define BINARY(VALUE, BY_U, BY_V)                                                  \
+  const int size = MAX(x.size, y.size);                                            \
+  double *f = scratch(tape, 3 * size), *by_u = f + size, *by_v = by_u + size;      \
+  FOR(i, size) {                                                                   \
+    const double u = x.value[x.size > 1 ? i : 0], v = y.value[y.size > 1 ? i : 0]; \
+    f[i] = VALUE, by_u[i] = BY_U, by_v[i] = BY_V;                                  \
+  }                                                                                \
   return chain(tape, size, f, 2, (Dual[]){x, y}, (const double *[]){by_u, by_v})
 
 static double bernoulli_value(double x) {
@@ -211,13 +222,15 @@ Dual summed(Tape *tape, Dual x) {
 }
 
 void add_to_rows(const Tape *tape, double factor, Dual x, int width, double *rows) {
-  FOR(k, tape->chunks) if (x.slope[k]) {
-    const int room = width - tape->starts[k];
-    double *out = rows + tape->starts[k];
-    if (room >= LANES) /* lanes past the chunk's end add zeros */
-      FOR(i, x.size) *(Unaligned *)(out + i * width) += factor * x.slope[k][i];
-    else
-      FOR(i, x.size) FOR(l, room) out[i * width + l] += factor * x.slope[k][i][l];
-  }
+  FOR(k, tape->chunks)
+    if (x.slope[k]) {
+      const int room = width - tape->starts[k];
+      double *out = rows + tape->starts[k];
+      if (room >= LANES) /* lanes past the chunk's end add zeros */
+        FOR(i, x.size) *(Unaligned *)(out + i * width) += factor * x.slope[k][i];
+      else
+        FOR(i, x.size)
+          FOR(l, room) out[i * width + l] += factor * x.slope[k][i][l];
+    }
   FOR(i, x.size) rows[i * width + width - 1] += factor * x.value[i];
 }

@@ -17,9 +17,9 @@ typedef struct {
 
 /* Memory is handed out in order, and given back by resetting `used`. */
 typedef struct {
-  int chunks;         /* 0 if only values are wanted */
-  const int *starts;  /* [chunk]: its first column */
-  const int *places;  /* [column]: chunk × LANES + lane */
+  int chunks;        /* 0 if only values are wanted */
+  const int *starts; /* [chunk]: its first column */
+  const int *places; /* [column]: chunk × LANES + lane */
   char *memory;
   size_t used, capacity;
   void *when_full; /* a jmp_buf */

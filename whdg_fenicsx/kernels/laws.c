@@ -61,10 +61,11 @@ Dual weighted_output(Tape *tape, LawValues v, int index, const double *weights) 
   Dual arguments[v.law->entries + 1];
   const double *derivatives[v.law->entries + 1];
   int count = 0;
-  FOR(k, v.law->entries) if (v.law->pattern[2 * k] == index) {
-    arguments[count] = v.inputs[v.law->pattern[2 * k + 1]];
-    derivatives[count++] = result(tape, v, v.law->outputs + k, weights);
-  }
+  FOR(k, v.law->entries)
+    if (v.law->pattern[2 * k] == index) {
+      arguments[count] = v.inputs[v.law->pattern[2 * k + 1]];
+      derivatives[count++] = result(tape, v, v.law->outputs + k, weights);
+    }
   return chain(tape, v.points, result(tape, v, index, weights), count, arguments, derivatives);
 }
 
@@ -81,10 +82,11 @@ int apply_law(const Law *law, int count, const int *sites, int points, int speci
     FOR(k, species + POTENTIAL_INPUTS) own[k] = inputs + k * stride + i * points;
     run(law, law->rows[sites[i]], points, species + POTENTIAL_INPUTS, own, results);
     FOR(k, law->outputs) memcpy(values + k * stride + i * points, results + k * points, bytes);
-    FOR(k, law->entries) if (slopes && law->pattern[2 * k + 1] < species) {
-      const size_t place = law->pattern[2 * k] * species + law->pattern[2 * k + 1];
-      memcpy(slopes + place * stride + i * points, results + (law->outputs + k) * points, bytes);
-    }
+    FOR(k, law->entries)
+      if (slopes && law->pattern[2 * k + 1] < species) {
+        const size_t place = law->pattern[2 * k] * species + law->pattern[2 * k + 1];
+        memcpy(slopes + place * stride + i * points, results + (law->outputs + k) * points, bytes);
+      }
   }
   free(results);
   return 0;

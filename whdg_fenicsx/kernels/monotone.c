@@ -1,6 +1,7 @@
 /* The cells of lowest order: Scharfetter-Gummel along their edges, and the box method.
  *
- * A facet's own copy of a vertex is a node. λ are the hat functions, and I interpolates with them. */
+ * A facet's own copy of a vertex is a node. λ are the hat functions, and I interpolates with them.
+ */
 #include "cell.h"
 
 /* The rate of exchange between a vertex and its nodes, over that along all the cell's edges. */
@@ -30,10 +31,13 @@ static Dual node_densities(Cell *c, const Species *s, int facet) {
   const Dual amplitudes = part(t, trace_unknowns(c, 1 + s->index, facet), 0, e->nodes);
   if (!s->sign) return affine(t, exp(level_step(c, s, facet)), amplitudes, 0);
   const Dual psi = trace_unknowns(c, 0, facet);
-  const Dual rise = transposed_times(t, e->nodes, e->node_table + e->nodes, part(t, psi, 1, e->trace_size - 1));
-  const Dual jump = combination(t, 1, picked(t, s->delta, e->nodes, vertex_of_nodes(c) + facet * e->nodes),
-                                s->sign, c->trace_jump[facet]);
-  const Dual exponent = combination(t, s->sign * (facet_theta(c, s, facet) - s->sigma), rise, s->sigma, jump);
+  const Dual rise =
+      transposed_times(t, e->nodes, e->node_table + e->nodes, part(t, psi, 1, e->trace_size - 1));
+  const Dual jump =
+      combination(t, 1, picked(t, s->delta, e->nodes, vertex_of_nodes(c) + facet * e->nodes),
+                  s->sign, c->trace_jump[facet]);
+  const Dual exponent =
+      combination(t, s->sign * (facet_theta(c, s, facet) - s->sigma), rise, s->sigma, jump);
   return product(t, amplitudes, exponential(t, 1, affine(t, 1, exponent, level_step(c, s, facet))));
 }
 
@@ -58,8 +62,10 @@ void set_monotone_density(Cell *c, Species *s) {
   if (!s->sign) return;
   const Dual lowered = below_top(c, s);
   const Dual bulge = combination(t, s->sign, c->rise, -1, interpolated(c, s->delta));
-  const Dual shape = exponential(t, 1, combination(t, s->theta, interpolated(c, lowered), s->sigma, bulge));
-  s->density = product(t, s->density, quotient(t, shape, interpolated(c, exponential(t, s->theta, lowered))));
+  const Dual shape =
+      exponential(t, 1, combination(t, s->theta, interpolated(c, lowered), s->sigma, bulge));
+  s->density = product(t, s->density,
+                       quotient(t, shape, interpolated(c, exponential(t, s->theta, lowered))));
 }
 
 static Dual cell_mean(Cell *c, Dual values) { return times(c->tape, 1, c->e->weights, values); }
@@ -80,7 +86,8 @@ static Dual edge_rates(Cell *c, const Species *s) {
   Tape *t = c->tape;
   const Tables *e = c->e;
   Dual D = mean_diffusivity(c, s);
-  Dual climbs = difference(t, picked(t, s->delta, e->edges, e->edge_starts), picked(t, s->delta, e->edges, e->edge_ends));
+  Dual climbs = difference(t, picked(t, s->delta, e->edges, e->edge_starts),
+                           picked(t, s->delta, e->edges, e->edge_ends));
   if (c->model->drifts[s->index]) {
     Dual mean[3];
     FOR(x, e->dim) mean[x] = cell_mean(c, drift(c, s->index, x));
@@ -91,7 +98,8 @@ static Dual edge_rates(Cell *c, const Species *s) {
     D = at_least(t, least, D);
     climbs = difference(t, climbs, quotient(t, along, D));
   }
-  return product(t, D, weighted(t, c->model->conductances + c->index * e->edges, bernoulli(t, climbs)));
+  return product(t, D,
+                 weighted(t, c->model->conductances + c->index * e->edges, bernoulli(t, climbs)));
 }
 
 /* The share λ_v exp(δ_v) / I(exp δ) of what a point loses goes to vertex v: to the downstream
@@ -99,7 +107,8 @@ static Dual edge_rates(Cell *c, const Species *s) {
 static Dual vertex_losses(Cell *c, const Species *s, Dual lost) {
   Tape *t = c->tape;
   const Dual factors = exponential(t, 1, below_top(c, s));
-  return product(t, factors, times(t, c->e->vertices, c->e->hats, quotient(t, lost, interpolated(c, factors))));
+  return product(t, factors,
+                 times(t, c->e->vertices, c->e->hats, quotient(t, lost, interpolated(c, factors))));
 }
 
 /* What a vertex gains by its edges and does not lose leaves through its nodes. Those are joined to
@@ -112,17 +121,22 @@ void add_monotone_rows(Cell *c, const Species *s, Dual lost) {
   const Dual rates = edge_rates(c, s);
   const Dual flows = product(t, rates, picked(t, s->at_vertices, e->edges, e->edge_starts));
   double *incidence = numbers(t, e->vertices * e->edges);
-  FOR(i, e->edges) incidence[e->edge_starts[i] * e->edges + i]--, incidence[e->edge_ends[i] * e->edges + i]++;
-  const Dual gains = difference(t, times(t, e->vertices, incidence, flows), vertex_losses(c, s, lost));
+  FOR(i, e->edges)
+    incidence[e->edge_starts[i] * e->edges + i]--, incidence[e->edge_ends[i] * e->edges + i]++;
+  const Dual gains =
+      difference(t, times(t, e->vertices, incidence, flows), vertex_losses(c, s, lost));
 
   /* This joins the nodes where nothing diffuses. The solution hardly depends on its size, so
    * Newton's method does not need its derivative. */
   double storing = 0;
   const double *capacity = output_slope(c->laws, storage_output(c, s->index), s->index);
-  if (capacity) FOR(q, e->points) storing += c->state->rate * c->measure[q] * fabs(capacity[q]);
-  const Dual gaps = difference(t, picked(t, s->at_vertices, nodes, vertex_of_nodes(c)), s->at_nodes);
-  const Dual outflows = combination(t, 1.0 / e->dim, picked(t, gains, nodes, vertex_of_nodes(c)), NODE_TIGHTNESS,
-                                    product(t, affine(t, 1, summed(t, rates), storing), gaps));
+  if (capacity)
+    FOR(q, e->points) storing += c->state->rate * c->measure[q] * fabs(capacity[q]);
+  const Dual gaps =
+      difference(t, picked(t, s->at_vertices, nodes, vertex_of_nodes(c)), s->at_nodes);
+  const Dual outflows =
+      combination(t, 1.0 / e->dim, picked(t, gains, nodes, vertex_of_nodes(c)), NODE_TIGHTNESS,
+                  product(t, affine(t, 1, summed(t, rates), storing), gaps));
   FOR(facet, e->facets)
     add_rows(c, trace_at(c, 1 + s->index, facet), 1, part(t, outflows, facet * e->nodes, e->nodes));
 }
@@ -133,11 +147,12 @@ static Dual lumped_charges(Cell *c) {
   const Tables *e = c->e;
   const double *shares = times(t, e->vertices, e->hats, constants(t, e->points, c->measure)).value;
   Dual spread = charge(c), lumped = constants(t, e->vertices, NULL);
-  FOR(i, c->model->species) if (c->species[i].kind == BOX) {
-    const double slope = c->model->charges[c->index * c->model->species + i];
-    spread = combination(t, 1, spread, -slope, weighted(t, c->measure, c->species[i].density));
-    lumped = combination(t, 1, lumped, slope, weighted(t, shares, c->species[i].at_vertices));
-  }
+  FOR(i, c->model->species)
+    if (c->species[i].kind == BOX) {
+      const double slope = c->model->charges[c->index * c->model->species + i];
+      spread = combination(t, 1, spread, -slope, weighted(t, c->measure, c->species[i].density));
+      lumped = combination(t, 1, lumped, slope, weighted(t, shares, c->species[i].at_vertices));
+    }
   return sum(t, lumped, times(t, e->vertices, e->hats, spread));
 }
 
@@ -150,16 +165,22 @@ void add_box_rows(Cell *c) {
   const int size = c->potential.size, traces = e->facets * e->trace_size;
   /* From the traces to the vertices' potentials, and from those to the traces of I(ψ). */
   double *to_vertices = numbers(t, e->vertices * traces), *back = numbers(t, e->vertices * traces);
-  FOR(facet, e->facets) FOR(n, e->nodes) FOR(mode, e->trace_size) {
-    const int at = vertex_of_nodes(c)[facet * e->nodes + n] * traces + facet * e->trace_size + mode;
-    to_vertices[at] = e->node_table[mode * e->nodes + n] / e->dim;
-    back[at] = e->trace_basis[n * e->trace_size + mode];
-  }
+  FOR(facet, e->facets)
+    FOR(n, e->nodes)
+      FOR(mode, e->trace_size) {
+        const int at =
+            vertex_of_nodes(c)[facet * e->nodes + n] * traces + facet * e->trace_size + mode;
+        to_vertices[at] = e->node_table[mode * e->nodes + n] / e->dim;
+        back[at] = e->trace_basis[n * e->trace_size + mode];
+      }
   double stiffness = 0;
-  for (int i = e->density_size; i < size; i++) stiffness += c->model->stiffness[(c->index * size + i) * size + i];
+  for (int i = e->density_size; i < size; i++)
+    stiffness += c->model->stiffness[(c->index * size + i) * size + i];
   const Dual psi = part(t, c->potential, e->density_size, traces);
-  const Dual misfit = difference(t, psi, transposed_times(t, traces, back, times(t, e->vertices, to_vertices, psi)));
-  const Dual pull = difference(t, misfit, transposed_times(t, traces, to_vertices, times(t, e->vertices, back, misfit)));
+  const Dual misfit = difference(
+      t, psi, transposed_times(t, traces, back, times(t, e->vertices, to_vertices, psi)));
+  const Dual pull = difference(
+      t, misfit, transposed_times(t, traces, to_vertices, times(t, e->vertices, back, misfit)));
   add_rows(c, trace_at(c, 0, 0), TRACE_TIGHTNESS * stiffness, pull);
   add_rows(c, trace_at(c, 0, 0), -1, transposed_times(t, traces, to_vertices, lumped_charges(c)));
 }
