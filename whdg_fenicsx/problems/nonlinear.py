@@ -11,12 +11,12 @@ from dolfinx import fem, mesh
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Sampler, check_choice, positive_number, whole_number
 from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.meshing.refinement import is_refinable
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.problems.binding import bind
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.snapshot import CoupledSolution
+from whdg_fenicsx.solvers.adaptivity import is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled import plausibility
 from whdg_fenicsx.solvers.coupled.evolution import (
     holdings,
@@ -31,9 +31,6 @@ from whdg_fenicsx.solvers.time_steps import Timeline
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, total
 from whdg_fenicsx.trace.options import SolverOptions
-
-# Without an rtol, a larger estimated error earns a warning.
-_TOLERATED_ERROR = 0.05
 
 
 class CoupledProblem:
@@ -92,6 +89,7 @@ class CoupledProblem:
         model, comm, present = self._model, self._model.cells.comm, self._model.present[:, index]
         if each.initial is None:
             given, unit = model.coupling.given[:, 1 + index], model.spaces.vertices.unit_trace
+            given = given & (np.arange(len(given)) < model.skeleton.owned)
             values = model.given_traces(np.ones(len(model.coupling.electrodes)))[given, 1 + index]
             mean = total(comm, values @ unit / unit.sum()) / max(total(comm, given), 1)
             return mean * present[:, None] * np.ones(len(model.spaces.weights))
@@ -155,17 +153,8 @@ class CoupledProblem:
         self._last, self._warned = state, set()
         (signs := plausibility.SignWatch(finest.model)).record(finest)
         self._warn([*signs.complaints(), *plausibility.diffusion_complaints(finest)])
-        if error > (rtol or _TOLERATED_ERROR):
-            if not is_refinable(state.model.cells):
-                advice = (
-                    "Only straight simplices can be refined: use a finer mesh or a higher degree."
-                )
-            elif rtol is None:
-                advice = "Pass rtol to refine the mesh."
-            else:
-                advice = f"Refining stopped at max_cells={max_cells}, or where finer meshes failed."
-            verdict = "The mesh is too coarse" if rtol is None else f"rtol={rtol:g} was not met"
-            warn(f"{verdict}: the estimated error is {error:.1e}. {advice}")
+        if is_inaccurate(error, rtol):
+            warn_of_inaccuracy(f"{error:.1e}", state.model.cells, rtol, max_cells)
         return CoupledSolution(finest, self._potential, self.time, error)
 
     def _start(self) -> CoupledState:
@@ -213,7 +202,6 @@ class CoupledProblem:
         """Like `advance`, but yield the current solution, that of `every` steps, and the last."""
         end, dt = self._timeline.checked(end_time, dt)
         every, state = whole_number("every", every, 1), self._start()
-        yield CoupledSolution(
-            self._last or with_fluxes(self._newton, state, dt), self._potential, self.time
-        )
+        first = self._last or with_fluxes(self._newton, state, dt)
+        yield CoupledSolution(first, self._potential, self.time)
         yield from self._run(end, dt, every, progress)

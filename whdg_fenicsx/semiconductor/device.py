@@ -14,21 +14,18 @@ from whdg_fenicsx.data.coefficients import (
     positive_number,
     whole_number,
 )
-from whdg_fenicsx.meshing.refinement import is_refinable
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.layout import Materials, create_layout
 from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
 from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint, describe
+from whdg_fenicsx.solvers.adaptivity import is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
 from whdg_fenicsx.solvers.coupled.ramp import RampError
-from whdg_fenicsx.support.errors import SolverError, warn
+from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
 from whdg_fenicsx.support.progress import progress_bar
 from whdg_fenicsx.trace.options import SolverOptions
-
-# Without an rtol, a larger estimated error earns a warning.
-_TOLERATED_ERROR = 0.05
 
 
 class SweepError(SolverError):
@@ -114,20 +111,6 @@ class Device:
             f"{fall:.0f} kT/q in a cell."
         )
 
-    def _warn_of_inaccuracy(self, curve: Curve, rtol: float | None, max_cells: int) -> None:
-        missed = [p for p in curve.points if p and p.error > (rtol or _TOLERATED_ERROR)]
-        if not missed:
-            return
-        places = "; ".join(f"{p.error:.1e} at {describe(p.bias)}" for p in missed)
-        if not is_refinable(self._layout.skeleton.cells):
-            advice = "Only straight simplices can be refined: use a finer mesh or a higher degree."
-        elif rtol is None:
-            advice = "Pass rtol to refine the mesh."
-        else:
-            advice = f"Refining stopped at max_cells={max_cells}, or where finer meshes failed."
-        verdict = "The mesh is too coarse" if rtol is None else f"rtol={rtol:g} was not met"
-        warn(f"{verdict}: the estimated error is {places}. {advice}")
-
     def sweep(
         self,
         contact: str,
@@ -193,7 +176,9 @@ class Device:
                 advance(same.sum())
         by_contact = dict(zip(self._layout.contacts, table.T, strict=True))
         curve = Curve(contact, by_contact, points, cells.comm, cells.dim)
-        self._warn_of_inaccuracy(curve, rtol, max_cells)
+        if missed := [point for point in points if point and is_inaccurate(point.error, rtol)]:
+            places = "; ".join(f"{p.error:.1e} at {describe(p.bias)}" for p in missed)
+            warn_of_inaccuracy(places, cells, rtol, max_cells)
         if failure is not None:
             failure.curve = curve
             raise failure

@@ -4,12 +4,16 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement, is_refinable
+from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, total
 from whdg_fenicsx.support.timing import log_once
 
 _MOST_ROUNDS = 200
+# Without an rtol, a larger estimated error earns a warning.
+_TOLERATED_ERROR = 0.05
 
 
 def split(
@@ -47,3 +51,20 @@ def refine_until[S](
         log_once(skeleton.comm, "%d cells: estimated error %.2e", count, error)
         yield current, error
         current = improve(current, error, parts) if rtol and error > rtol and rounds_left else None
+
+
+def is_inaccurate(error: float, rtol: float | None) -> bool:
+    """Whether an estimated error earns a warning."""
+    return error > (rtol or _TOLERATED_ERROR)
+
+
+def warn_of_inaccuracy(errors: str, cells: Cells, rtol: float | None, max_cells: int) -> None:
+    """Say what the estimated errors are, and what would lower them."""
+    if not is_refinable(cells):
+        advice = "Only straight simplices can be refined: use a finer mesh or a higher degree."
+    elif rtol is None:
+        advice = "Pass rtol to refine the mesh."
+    else:
+        advice = f"Refining stopped at max_cells={max_cells}, or where finer meshes failed."
+    verdict = "The mesh is too coarse" if rtol is None else f"rtol={rtol:g} was not met"
+    warn(f"{verdict}: the estimated error is {errors}. {advice}")

@@ -141,6 +141,8 @@ class Newton:
         counted = floored | (tight := tolerance < LOOSE)
         if tight:
             tolerance *= _round_off_growth(state)
+        # Amounts that are held need the last step too, to be kept to round-off.
+        predicts = tight and state.held is None
         lost, guarded = 0.0, bool(floored.any())
         wells = [] if self._has_jacobian_of(state) else find_wells(state)
         sizes: list[float] = []
@@ -161,7 +163,7 @@ class Newton:
             overshoot = Overshoot(state, change) if model.curved.any() else None
             size = max(size, overshoot.stored if overshoot else 0)
             log_once(comm, "Newton step %d: size %.1e", self.iterations, size, level=logging.DEBUG)
-            if size < tolerance or (tight and _next_size([*sizes, size]) < _NEGLIGIBLE):
+            if size < tolerance or (predicts and _next_size([*sizes, size]) < _NEGLIGIBLE):
                 if floored.any() and not state.rate:
                     _clear(following, measure.vanishing(change, following))
                 self._solved = following if tight and not wells else None
