@@ -16,7 +16,8 @@ def examples(page):
 
 @pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
-    "name", ["README.md", "docs/tutorial.md", "docs/coupled.md", "docs/semiconductors.md"]
+    "name",
+    ["README.md", *(f"docs/{n}.md" for n in ("tutorial", "coupled", "semiconductors", "code"))],
 )
 def test_examples(name, ranks, tmp_path):
     script = "\n".join(examples(ROOT / name))
