@@ -56,6 +56,13 @@ def test_changed_data_are_read_again_and_solutions_stay():
     assert np.allclose(first[u].x.array, 2)
 
 
+def test_a_law_may_be_the_derivative_of_an_energy():
+    def law(u, _):
+        return {"source": -ufl.diff((u**2 - 4) ** 2, u), "initial": 3.0, "bcs": []}
+
+    assert single(law=law).solve().amount("u") == pytest.approx(2)
+
+
 def test_a_failed_run_keeps_its_last_good_state():
     """u' = k u² blows up at t = 1."""
     u = whdg.unknown(msh := unit_mesh("interval", 2), "u")

@@ -7,6 +7,8 @@ from typing import Any, Self
 import basix.ufl
 import numpy as np
 import ufl
+from ufl.algorithms import expand_derivatives
+from ufl.algorithms.analysis import has_type
 from ufl.algorithms.replace import Replacer
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -91,6 +93,8 @@ def at_depth(expression: Any, shares: Mapping[Unknown, Any]) -> Any:
     sizes = {
         u: ufl.conditional(u < 0, -share * u, u) + LEAST_DENSITY for u, share in shares.items()
     }
+    if has_type(expression := ufl.as_ufl(expression), ufl.classes.VariableDerivative):
+        expression = expand_derivatives(expression)  # While the densities are still symbols.
     return substituted(expression, sizes)
 
 
