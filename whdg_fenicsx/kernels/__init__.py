@@ -36,6 +36,11 @@ ffi.cdef((_SOURCES / "interface.h").read_text())
 _C_TYPES = {
     k: ffi.typeof(f"{name} *") for k, name in [("d", "double"), ("g", "long double"), ("i", "int")]
 }
+_STRUCT_TYPES = {
+    (name, many): ffi.typeof(f"{name} {'[]' if many else '*'}")
+    for name in ffi.list_types()[0]
+    for many in (False, True)
+}
 
 
 def _find_compiler() -> list[str]:
@@ -112,8 +117,8 @@ class Struct:
 
     def __init__(self, name: str, members: dict[str, Any] | list[dict[str, Any]]) -> None:
         self._members, self._arrays = members, list[Any]()
-        kind = "[]" if isinstance(members, list) else "*"
-        self.pointer = ffi.new(f"{name} {kind}", _to_c(members, self._arrays))
+        kind = _STRUCT_TYPES[name, isinstance(members, list)]
+        self.pointer = ffi.new(kind, _to_c(members, self._arrays))
 
 
 def call(name: str, *arguments: Any) -> None:

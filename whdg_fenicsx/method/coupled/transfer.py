@@ -53,14 +53,15 @@ def _state_from_fields(
             spaces.vertices.trace_basis
         )
     traces[model.fixed] = model.given_traces(voltages)[model.fixed]
-
-    parts = (
-        fluxes,
-        amplitudes.of_degree(spaces.degree).values,
-        potential.of_degree(spaces.degree).values,
-    )
-    local = np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
+    local = _local_unknowns(spaces.degree, potential, amplitudes, fluxes)
     return CoupledState(model, voltages, forcing, local, traces, regimes)
+
+
+def _local_unknowns(
+    degree: int, potential: CellField, amplitudes: CellField, fluxes: np.ndarray
+) -> np.ndarray:
+    parts = fluxes, amplitudes.of_degree(degree).values, potential.of_degree(degree).values
+    return np.hstack([part.reshape(len(part), part.shape[1] * part.shape[2]) for part in parts])
 
 
 def state_of_densities(model: Model, densities: np.ndarray, voltages: np.ndarray) -> CoupledState:
@@ -164,26 +165,32 @@ def _with_tame_potential(state: CoupledState) -> CoupledState:
     return replace(state, model=state.model.with_enrichment(enrichment))
 
 
-def raise_degree(state: CoupledState) -> CoupledState:
-    """The same stationary state at one degree more. Only the traces' new modes are guessed."""
-    lower = state.model.spaces
-    model = state.model.richer
-    shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
-    fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
-    amplitudes = CellField(lower.cells, lower.degree, state.amplitudes)
-    regimes = state.regimes
-    raised = _state_from_fields(
-        model, state.voltages, state.forcing, regimes, state.potential, amplitudes, fluxes
-    )
+def _with_new_modes(state: CoupledState, amplitudes: CellField, fluxes: np.ndarray) -> CoupledState:
+    """At one degree more, with the traces' new modes taken from the cells."""
+    model, lower = state.model.richer, state.model.spaces
+    settings = model, state.voltages, state.forcing
+    if model.spaces.trace_size == lower.trace_size:
+        local = _local_unknowns(model.spaces.degree, state.potential, amplitudes, fluxes)
+        return CoupledState(*settings, local, state.traces.copy(), state.regimes)
+    raised = _state_from_fields(*settings, state.regimes, state.potential, amplitudes, fluxes)
     basis, free = model.spaces.vertices.trace_basis, ~model.fixed
     traces = np.concatenate([raised.traces[:, :1], raised.traces[:, 1:] @ basis], axis=1)
     traces[:, :1, : lower.trace_size] = state.traces[:, :1]
     traces[:, 1:, : lower.trace_size] = state.traces[:, 1:] @ lower.vertices.trace_basis
     traces[:, 1:] = traces[:, 1:] @ np.linalg.inv(basis)
     raised.traces[free] = traces[free]
+    return raised
+
+
+def raise_degree(state: CoupledState) -> CoupledState:
+    """The same stationary state at one degree more."""
+    model, lower, regimes = state.model.richer, state.model.spaces, state.regimes
+    shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
+    fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
+    raised = _with_new_modes(state, CellField(lower.cells, lower.degree, state.amplitudes), fluxes)
     if model.weighted:
         raised = _with_tame_potential(raised)
-    if lower.vertices.usable:
+    if lower.vertices.usable and model.cells.dim > 1:
         # The monotone cells keep their densities, though the potential at a node changes.
         sums = model.skeleton.sum_from_cells(regimes.sigma * regimes.monotone)
         sigma = sums / np.maximum(model.skeleton.sum_from_cells(regimes.monotone), 1)
