@@ -20,7 +20,7 @@ from running import print_table, run
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 import reference_devices
 
-# Our rtol, and the level of DEVSIM's mesh. Our worst error is below its median one.
+# Our rtol, and the level of DEVSIM's mesh. Our worst error is below its worst one.
 CASES = {
     "pn_diode": (1e-4, 4),
     "pin_diode": (1e-4, 4),
