@@ -1,5 +1,6 @@
 """Read coefficients, in whichever form the user gave them."""
 
+import functools
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type
 from ufl.classes import FacetNormal, GeometricCellQuantity, SpatialCoordinate
 
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.pointwise import PointwiseExpression, is_formula
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.reference import facets, polynomials
@@ -106,8 +108,18 @@ class Sampler:
                 return 0
         return None
 
-    def _from_callable(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        x = self.cells.positions(points, cells).reshape(3, -1)
+    @functools.cached_property
+    def pointwise(self) -> PointwiseExpression:
+        """A UFL expression, compiled for any points."""
+        return PointwiseExpression(self.cells.comm, self.value)
+
+    @functools.cached_property
+    def _is_formula(self) -> bool:
+        return isinstance(self.value, ufl.core.expr.Expr) and is_formula(self.value)
+
+    def call(self, positions: np.ndarray) -> np.ndarray:
+        """A callable's values [cell, component, point] at [3, cell, point]. Not collective."""
+        x = positions.reshape(3, -1)
         values = _real_array(self.name, self.value(x))
         if values.shape in self._shapes:
             values = np.broadcast_to(values.reshape(-1, 1), (self.components, x.shape[1]))
@@ -116,7 +128,7 @@ class Sampler:
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}; "
                 f"it must return shape {(*self._shapes[0], x.shape[1])}."
             )
-        return values.reshape(self.components, len(cells), -1).transpose(1, 0, 2)
+        return values.reshape(self.components, *positions.shape[1:]).transpose(1, 0, 2)
 
     def _from_function(self, points: np.ndarray) -> Evaluator:
         space = self.value.function_space
@@ -152,9 +164,10 @@ class Sampler:
             return lambda cells: np.broadcast_to(value, (len(cells), self.components, len(points)))
         if _is_lagrange(self.value):
             return self._from_function(points)
-        if isinstance(self.value, ufl.core.expr.Expr):
+        if isinstance(self.value, ufl.core.expr.Expr) and not self._is_formula:
             return self._from_expression(points, facet)
-        return lambda cells: self._from_callable(points, cells)
+        of_positions = self.pointwise if self._is_formula else self.call
+        return lambda cells: of_positions(self.cells.positions(points, cells))
 
     def at(
         self, points: np.ndarray, matrix: np.ndarray | None = None, only: np.ndarray | None = None
@@ -181,7 +194,7 @@ class Sampler:
         """A component [facet, point], given reference points [local facet, point, axis]."""
         result = np.empty((len(cells), points.shape[1]))
         # An expression is compiled for its points, so it gets those of all facets at once.
-        compiled = isinstance(self.value, ufl.core.expr.Expr)
+        compiled = isinstance(self.value, ufl.core.expr.Expr) and not self._is_formula
         for facet, own in enumerate(points):
             evaluate = self._evaluator(np.vstack(list(points)) if compiled else own, facet)
             first = facet * len(own) if compiled else 0

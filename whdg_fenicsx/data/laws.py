@@ -14,6 +14,7 @@ from ffcx.codegeneration.jit import compile_expressions
 from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
 
+from whdg_fenicsx import kernels
 from whdg_fenicsx.data.symbols import FORCING, Unknown
 from whdg_fenicsx.data.translation import POTENTIAL_INPUTS, Sampled, Translation
 
@@ -78,6 +79,49 @@ class Law:
     def carried(self, carry: Callable[[Any], Any]) -> Self:
         """The same law, with its fields carried to another mesh."""
         return replace(self, fields=[replace(f, value=carry(f.value)) for f in self.fields])
+
+
+class SampledLaw:
+    """A law with its data at some sites, as they are at the moment at which it is made.
+
+    Attributes:
+        rows: By site, its row in `fields`, or -1 where the law does not hold.
+        fields: Values [row, field, point].
+        members: The kernels' ``Law``.
+    """
+
+    def __init__(self, law: Law, site_count: int, sites: np.ndarray, fields: np.ndarray) -> None:
+        self.law, self.fields, self.parameters = law, fields, law.parameter_values()
+        if not np.isfinite(self.parameters).all():
+            raise ValueError("A number or a Constant in a law is NaN or infinite.")
+        self.rows = np.full(site_count, -1, dtype=np.int32)
+        self.rows[sites] = np.arange(len(sites))
+        self.members: dict[str, Any] = {
+            "kernel": law.kernel,
+            "outputs": len(law.outputs),
+            "entries": len(law.pattern),
+            "arguments": len(law.sources),
+            "fields": len(law.fields),
+            "reads_potential": law.reads_potential,
+            "reads_field": law.reads_field,
+            "pattern": law.pattern,
+            "sources": law.sources,
+            "rows": self.rows,
+            "parameters": self.parameters,
+            "field_values": fields,
+        }
+        self._struct = kernels.Struct("Law", self.members)
+
+    def force(self, forcing: float) -> None:
+        """Set the share of the forcing for the next evaluations."""
+        self.parameters[0] = forcing
+
+    def apply(
+        self, sites: np.ndarray, inputs: np.ndarray, values: np.ndarray, slopes: np.ndarray | None
+    ) -> None:
+        """Fill in values [output, site, point], and their slopes [output, density, site, point]."""
+        sizes = inputs.shape[2], self.law.species
+        kernels.call("apply_law", self._struct, len(sites), sites, *sizes, inputs, values, slopes)
 
 
 def compile_law(

@@ -1,61 +1,16 @@
 """A law with its data at the quadrature points of some cells, or of some boundary facets."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from ufl.classes import FacetNormal, SpatialCoordinate
 
-from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
-from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.laws import Law, SampledLaw
 from whdg_fenicsx.data.translation import Sampled
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.support.parallel import collectively
-
-
-class SampledLaw:
-    """The data are those of the moment at which it is made.
-
-    Attributes:
-        rows: By site, its row in `fields`, or -1 where the law does not hold.
-        fields: Values [row, field, point].
-        members: The kernels' ``Law``.
-    """
-
-    def __init__(self, law: Law, site_count: int, sites: np.ndarray, fields: np.ndarray) -> None:
-        self.law, self.fields, self.parameters = law, fields, law.parameter_values()
-        if not np.isfinite(self.parameters).all():
-            raise ValueError("A number or a Constant in a law is NaN or infinite.")
-        self.rows = np.full(site_count, -1, dtype=np.int32)
-        self.rows[sites] = np.arange(len(sites))
-        self.members: dict[str, Any] = {
-            "kernel": law.kernel,
-            "outputs": len(law.outputs),
-            "entries": len(law.pattern),
-            "arguments": len(law.sources),
-            "fields": len(law.fields),
-            "reads_potential": law.reads_potential,
-            "reads_field": law.reads_field,
-            "pattern": law.pattern,
-            "sources": law.sources,
-            "rows": self.rows,
-            "parameters": self.parameters,
-            "field_values": fields,
-        }
-        self._struct = kernels.Struct("Law", self.members)
-
-    def force(self, forcing: float) -> None:
-        """Set the share of the forcing for the next evaluations."""
-        self.parameters[0] = forcing
-
-    def apply(
-        self, sites: np.ndarray, inputs: np.ndarray, values: np.ndarray, slopes: np.ndarray | None
-    ) -> None:
-        """Fill in values [output, site, point], and their slopes [output, density, site, point]."""
-        sizes = inputs.shape[2], self.law.species
-        kernels.call("apply_law", self._struct, len(sites), sites, *sizes, inputs, values, slopes)
 
 
 def _sample_fields(

@@ -13,8 +13,7 @@ import basix.ufl
 import numpy as np
 import ufl
 
-from whdg_fenicsx.data.laws import Law
-from whdg_fenicsx.data.sampling import SampledLaw
+from whdg_fenicsx.data.laws import Law, SampledLaw
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.local.cellwise import CellForms
 from whdg_fenicsx.method.coupled.description import by_role
