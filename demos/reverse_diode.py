@@ -17,6 +17,7 @@ from whdg_fenicsx import semiconductor as sc
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--rtol", type=float, default=1e-2, help="accuracy of the currents")
+parser.add_argument("--to", type=float, default=-20.0, help="the last voltage")
 parser.add_argument("--output", type=Path, default=Path("results"), help="folder for files")
 args = parser.parse_args()
 
@@ -27,7 +28,7 @@ diode = sc.Device(
     doping=lambda x: np.where(well(x), -1e24, 1e22),
     contacts={"anode": sc.Ohmic(box((0, 0.5), (2, 2))), "cathode": sc.Ohmic(box((0, 2), (0, 0)))},
 )
-curve = diode.sweep("anode", [-1, -2, -5, -10, -20], rtol=args.rtol)
+curve = diode.sweep("anode", [args.to / n for n in (20, 10, 4, 2, 1)], rtol=args.rtol)
 
 curve.write_csv(args.output / "reverse_diode.csv")
 curve.plot(args.output / "reverse_diode_iv.png", log=False)

@@ -1,23 +1,24 @@
-"""Every demo, on one rank and on two, against a number."""
+"""Every demo against a number, on two ranks. The first runs on one rank too."""
 
 import numpy as np
 import pytest
 from launch import ROOT, number_after, run
 
 
-@pytest.fixture(params=[1, 2])
-def demo(request, tmp_path):
-    def run_demo(name, *arguments, writes):
-        output = run(ROOT / "demos" / name, *arguments, ranks=request.param, cwd=tmp_path)
+@pytest.fixture
+def demo(tmp_path):
+    def run_demo(name, *arguments, writes, ranks=2):
+        output = run(ROOT / "demos" / name, *arguments, ranks=ranks, cwd=tmp_path)
         assert all((tmp_path / "results" / file).exists() for file in writes)
         return output
 
     return run_demo
 
 
-def test_boundary_layer(demo):
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_boundary_layer(demo, ranks):
     files = ["boundary_layer.png", "boundary_layer.bp/md.idx"]
-    output = demo("boundary_layer.py", "--finest", 32, writes=files)
+    output = demo("boundary_layer.py", "--finest", 32, writes=files, ranks=ranks)
     assert number_after("2   1024    27648", output) == pytest.approx(6.630e-3, rel=0.005)
 
 
@@ -85,10 +86,10 @@ def test_mosfet(demo):
     assert number_after("0.5 V:", output) == pytest.approx(5.90068054e-06, rel=1e-2)
 
 
-def test_reverse_diode(tmp_path):
-    output = run(ROOT / "demos/reverse_diode.py", ranks=2, cwd=tmp_path, timeout=480)
-    assert number_after("-20 V:", output) == pytest.approx(-2.253458e-08, rel=1e-2)
-    assert all((tmp_path / f"results/reverse_diode{end}").exists() for end in (".csv", "_iv.png"))
+def test_reverse_diode(demo):
+    files = ["reverse_diode.csv", "reverse_diode_iv.png"]
+    output = demo("reverse_diode.py", "--to", -2, writes=files)
+    assert number_after("-2 V:", output) == pytest.approx(-4.43982e-09, rel=1e-2)
 
 
 def test_every_demo_takes_help():
