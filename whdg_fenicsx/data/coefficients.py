@@ -1,6 +1,7 @@
 """Read coefficients, in whichever form the user gave them."""
 
 import functools
+import inspect
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,6 +17,7 @@ from ufl.classes import FacetNormal, GeometricCellQuantity, SpatialCoordinate
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.pointwise import PointwiseExpression, is_formula
 from whdg_fenicsx.data.symbols import Unknown
+from whdg_fenicsx.data.translation import Sampled
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import collectively
@@ -42,6 +44,20 @@ def _real_array(name: str, value: Any) -> np.ndarray:
     return array.astype(float, copy=False)
 
 
+def _check_takes_x_alone(name: str, function: Callable[..., Any]) -> None:
+    try:
+        signature = inspect.signature(function, follow_wrapped=False)
+    except (TypeError, ValueError):
+        return  # Compiled code need not tell.
+    try:
+        signature.bind(None)
+    except TypeError:
+        raise TypeError(
+            f"{name} must be a callable of x alone, but takes {signature}. For data that change "
+            "in time, pass a Constant t as the problem's time, and read t.value in the callable."
+        ) from None
+
+
 def _normalise(name: str, value: Any) -> Any:
     """The value as an array, a UFL expression on some mesh, or a callable."""
     if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
@@ -53,7 +69,10 @@ def _normalise(name: str, value: Any) -> Any:
             float((value[index] if index else value)(())) for index in np.ndindex(value.ufl_shape)
         ]
         return np.reshape(entries, value.ufl_shape)
-    return value if callable(value) else _real_array(name, value).copy()
+    if not callable(value):
+        return _real_array(name, value).copy()
+    _check_takes_x_alone(name, value)
+    return value
 
 
 def _is_lagrange(value: Any) -> bool:
@@ -70,12 +89,18 @@ class Sampler:
 
     def __init__(self, name: str, value: Coefficient, cells: Cells, vector: bool = False) -> None:
         self.name, self.cells, self.value = name, cells, _normalise(name, value)
-        self.components = cells.dim if vector else 1
+        self.is_vector, self.components = vector, cells.dim if vector else 1
         self._shapes: list[tuple[int, ...]] = [(cells.dim,)] if vector else []
         self._shapes += [()] if self.components == 1 else []
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
+        self._parts: dict[Sampled, Sampler] = {}
         if isinstance(self.value, ufl.core.expr.Expr):
             self._check_shape(self.value.ufl_shape)
+            if extract_type(self.value, ufl.Argument):
+                raise TypeError(
+                    f"{name} holds a TrialFunction or a TestFunction. For a law that depends on "
+                    "the density, use CoupledProblem with whdg_fenicsx.unknown."
+                )
             if held := extract_type(self.value, Unknown):
                 raise ValueError(f"{name} cannot depend on the unknown {min(map(str, held))}.")
             if ufl.domain.extract_domains(self.value) != (cells.msh.ufl_domain(),):
@@ -108,6 +133,11 @@ class Sampler:
                 return 0
         return None
 
+    @property
+    def holds_functions(self) -> bool:
+        """Whether it is a Function or an expression of any, and so may have been computed."""
+        return isinstance(self.value, ufl.core.expr.Expr) and bool(extract_coefficients(self.value))
+
     @functools.cached_property
     def pointwise(self) -> PointwiseExpression:
         """A UFL expression, compiled for any points."""
@@ -116,6 +146,12 @@ class Sampler:
     @functools.cached_property
     def _is_formula(self) -> bool:
         return isinstance(self.value, ufl.core.expr.Expr) and is_formula(self.value)
+
+    def part(self, leaf: Sampled) -> "Sampler":
+        """That of one of the `pointwise` expression's leaves."""
+        if leaf not in self._parts:
+            self._parts[leaf] = Sampler(self.name, leaf.value, self.cells)
+        return self._parts[leaf]
 
     def call(self, positions: np.ndarray) -> np.ndarray:
         """A callable's values [cell, component, point] at [3, cell, point]. Not collective."""
@@ -204,11 +240,11 @@ class Sampler:
                     self._check_finite(result[chosen])
         return result
 
-    def project(self, degree: int) -> CellField:
+    def project(self, degree: int, only: np.ndarray | None = None) -> CellField:
         """The cellwise projection, to at most this degree, from points inside the cells."""
         own = degree if self.degree is None else self.degree
         points, to_coefficients = polynomials.projection(self.cells.type, own)
-        field = CellField(self.cells, own, self.at(points, to_coefficients))
+        field = CellField(self.cells, own, self.at(points, to_coefficients, only))
         return field.of_degree(min(own, degree))
 
     def interpolate(self, degree: int) -> CellField:

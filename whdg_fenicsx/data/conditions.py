@@ -1,8 +1,9 @@
 """Boundary conditions, and the facets that they select."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import numpy.typing as npt
@@ -60,6 +61,15 @@ class Robin:
     ambient: Coefficient = 0.0
     where: Where = None
 
+    def __new__(cls, *arguments: Any, **named: Any) -> Self:
+        """Refuse a `where` in second place, which is where the other conditions take it."""
+        if len(arguments) == 2 and "where" not in named and _is_a_place(arguments[1]):
+            raise TypeError(
+                "Robin's second argument is the ambient density, but this is a part of the "
+                "boundary. Write Robin(transfer, where=...)."
+            )
+        return super().__new__(cls)
+
 
 @dataclass(frozen=True, eq=False)
 class Outflow:
@@ -80,6 +90,14 @@ def is_tag_pair(where: Any) -> bool:
     return isinstance(where, tuple) and len(where) == 2 and isinstance(where[0], mesh.MeshTags)
 
 
+def _is_a_place(value: Any) -> bool:
+    if callable(value) and not hasattr(value, "ufl_shape"):
+        # Whatever it raises away from the mesh, it will be called there later.
+        with contextlib.suppress(Exception), np.errstate(all="ignore"):
+            return np.asarray(value(np.zeros((3, 1)))).dtype == bool
+    return is_tag_pair(value) or (isinstance(value, np.ndarray) and value.ndim == 1)
+
+
 def tagged(msh: mesh.Mesh, dim: int, tags: mesh.MeshTags, values: Any) -> np.ndarray:
     """The entities that carry any of the values. Collective."""
     if tags.dim != dim:
@@ -94,11 +112,12 @@ def tagged(msh: mesh.Mesh, dim: int, tags: mesh.MeshTags, values: Any) -> np.nda
     return tags.indices[np.isin(tags.values, wanted)]
 
 
-def _marks(marker: Callable[[np.ndarray], Any], points: np.ndarray) -> np.ndarray:
-    marks = np.asarray(marker(np.ascontiguousarray(points.T)))
-    if marks.shape != (len(points),) or not np.isin(marks, (0, 1)).all():
+def marks(marker: Callable[[np.ndarray], Any], x: np.ndarray) -> np.ndarray:
+    """A marker's answers for the points [3, point], checked."""
+    found = np.asarray(marker(np.ascontiguousarray(x)))
+    if found.shape != x.shape[1:] or not (found.dtype == bool or np.isin(found, (0, 1)).all()):
         raise ValueError("A marker must return one boolean for each column of x.")
-    return marks
+    return found
 
 
 def _marked(skeleton: Skeleton, marker: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -108,8 +127,7 @@ def _marked(skeleton: Skeleton, marker: Callable[[np.ndarray], Any]) -> np.ndarr
         return cells
     corners = facets.facet_vertices(skeleton.cells.type)[local]
     x = skeleton.cells.coordinates_of(cells[:, None], corners).reshape(-1, 3)
-    marks = _marks(marker, x)
-    return skeleton.cell_facets[cells, local][marks.reshape(corners.shape).all(axis=1)]
+    return skeleton.cell_facets[cells, local][marks(marker, x.T).reshape(corners.shape).all(axis=1)]
 
 
 def _listed(count: int, where: Any) -> np.ndarray:
@@ -162,7 +180,7 @@ def boundary_entities(skeleton: Skeleton, flags: np.ndarray) -> tuple[np.ndarray
     return cells.astype(np.int32), local
 
 
-def select_region(cells: Cells, region: Any, name: str) -> np.ndarray:
+def select_region(cells: Cells, region: Any, name: str, may_be_empty: bool = False) -> np.ndarray:
     """By owned cell, whether it is in a region. Collective.
 
     A region is None for all cells, a marker callable of the midpoints, an array of cell indices
@@ -174,18 +192,21 @@ def select_region(cells: Cells, region: Any, name: str) -> np.ndarray:
     with collectively(cells.comm):
         if callable(region):
             midpoints = np.pad(cells.midpoints(), ((0, 0), (0, 3 - cells.dim)))
-            region = np.flatnonzero(_marks(region, midpoints))
+            region = np.flatnonzero(marks(region, midpoints.T))
         flags[cells.indices if region is None else _listed(len(flags), region)] = True
-    if not anywhere(cells.comm, flags[: cells.count]):
+    if not (may_be_empty or anywhere(cells.comm, flags[: cells.count])):
         raise ValueError(f"There is no cell in {name}.")
     return flags[: cells.count]
 
 
 def select_regions(cells: Cells, regions: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
-    """By owned cell, which of the named regions it is in. They must cover the mesh, once."""
+    """By owned cell, which of the named regions it is in. They must cover the mesh, once.
+
+    A marker may select no cell, since its region may be thinner than one.
+    """
     which = np.full(cells.count, -1)
     for i, (name, region) in enumerate(regions):
-        chosen = select_region(cells, region, name)
+        chosen = select_region(cells, region, name, may_be_empty=callable(region))
         with collectively(cells.comm):
             if len(taken := which[chosen & (which >= 0)]):
                 raise ValueError(f"There is an overlap of {name} and {regions[taken[0]][0]}.")

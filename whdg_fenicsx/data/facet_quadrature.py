@@ -32,6 +32,7 @@ class FacetQuadrature:
         self.cells, self.local = boundary_entities(skeleton, flags)
         self.facets = skeleton.cell_facets[self.cells, self.local]
         points, self.weights = polynomials.plain_rule(skeleton.type, rule)
+        self._shape, self._reference = skeleton.type, points
         self.points = facets.on_facets(cells.type, points)
         self.points += inset * (basix.geometry(cells.type).mean(axis=0) - self.points)
         self._table = polynomials.tabulate(skeleton.type, degree, points)
@@ -53,6 +54,10 @@ class FacetQuadrature:
     def sample(self, coefficient: Sampler, component: int = 0) -> np.ndarray:
         """Values [facet, point] of a coefficient's component. Collective."""
         return coefficient.on_facets(self.points, self.cells, self.local, component)
+
+    def tabulate(self, degree: int) -> np.ndarray:
+        """The facet's polynomials [polynomial, point], as its cell sees them."""
+        return polynomials.tabulate(self._shape, degree, self._reference)
 
     def restrict(self, field: CellField) -> np.ndarray:
         """Values [facet, component, point] of a field."""

@@ -7,7 +7,7 @@ import numpy as np
 
 from whdg_fenicsx.geometry.cells import ALL, Cells, Selection, adjugate, batches, times
 from whdg_fenicsx.reference import polynomials
-from whdg_fenicsx.support.parallel import largest
+from whdg_fenicsx.support.parallel import largest, root_of_squares
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +59,16 @@ class CellField:
     def magnitude(self) -> np.ndarray:
         """The root mean square [cell] over the reference cell."""
         return np.sqrt(np.einsum("cxp,cxp->c", self.values, self.values))
+
+    def cell_norms(self) -> np.ndarray:
+        """The L² norm [cell] of a scalar field. Collective."""
+        scale = largest(self.cells.comm, np.abs(self.values)) or 1.0
+        unit = replace(self, values=self.values / scale)
+        return scale * np.sqrt(unit.physical_mean(unit) * self.cells.volume)
+
+    def norm(self) -> float:
+        """That over the whole mesh."""
+        return root_of_squares(self.cells.comm, self.cell_norms())
 
     def variation(self) -> np.ndarray:
         """A bound [cell] on how far the field departs from its mean."""

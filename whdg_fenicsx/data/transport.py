@@ -5,9 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.support.parallel import anywhere
 
 
@@ -62,59 +60,3 @@ class Transport:
         """Whether nothing differs, on any rank."""
         same = all(map(np.array_equal, self._arrays(), other._arrays()))
         return not anywhere(self.alpha.cells.comm, not same)
-
-
-class Equation:
-    """The user's coefficients, checked, and sampled to the degree that the scheme can use."""
-
-    def __init__(
-        self,
-        cells: Cells,
-        degree: int,
-        alpha: Coefficient,
-        beta: Coefficient | None,
-        potential: Coefficient | None,
-        reaction: Coefficient,
-        source: Coefficient,
-        tau: Coefficient | None,
-    ) -> None:
-        if beta is not None and potential is not None:
-            raise ValueError("Give either beta or potential, not both.")
-        self.degree = degree
-        self.alpha = Sampler("alpha", alpha, cells)
-        self.beta = Sampler("beta", np.zeros(cells.dim) if beta is None else beta, cells, True)
-        self.potential = None if potential is None else Sampler("potential", potential, cells)
-        self.reaction = Sampler("reaction", reaction, cells)
-        self.source = Sampler("source", source, cells)
-        self.tau = None if tau is None else Sampler("tau", tau, cells)
-        for sampler in (self.alpha, self.tau):
-            if sampler is not None and isinstance(sampler.value, np.ndarray):
-                positive_number(sampler.name, float(sampler.value))
-
-    def sample_transport(self) -> Transport:
-        """The operator's coefficients as they are now."""
-        alpha = self.alpha.project_positive(self.degree + 1)
-        if self.potential is None:
-            potential, drift = None, self.beta.project(self.degree + 1).without_round_off()
-        else:
-            potential = self.potential.interpolate(self.degree + 2).without_round_off()
-            drift = potential.gradient().scaled(-1.0)
-            self._check_potential_has_gradient(potential)
-        reaction = self.reaction.project(self.degree + 1).without_round_off()
-        tau = None if self.tau is None else self.tau.project_positive(0)
-        return Transport(alpha, drift, potential, reaction, tau)
-
-    def sample_source(self) -> CellField:
-        """The source as it is now."""
-        return self.source.project(self.degree + 2)
-
-    @staticmethod
-    def _check_potential_has_gradient(potential: CellField) -> None:
-        if potential.degree > 0:
-            return
-        ranges = potential.cells.comm.allgather(np.unique(potential.mean)[:2].tolist())
-        if len(set().union(*ranges)) > 1:
-            raise ValueError(
-                "potential is constant in each cell, so it gives no drift. "
-                "Use a continuous potential of degree 1 or more, or pass beta."
-            )

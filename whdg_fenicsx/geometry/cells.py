@@ -134,6 +134,11 @@ class Cells:
         """The midpoint of the first flagged cell, for a message."""
         return f"({', '.join(f'{x:.6g}' for x in self.midpoints()[np.argmax(flags)])})"
 
+    def locate_worst(self, values: np.ndarray) -> str:
+        """The midpoint of the cell with the greatest value on any rank. Collective."""
+        own = (values.max(), self.locate(values == values.max())) if len(values) else (-np.inf, "")
+        return max(self.comm.allgather(own))[1]
+
     def have_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since."""
         return anywhere(self.comm, not np.array_equal(self._coordinates, self.msh.geometry.x))

@@ -43,6 +43,7 @@ class Skeleton:
         self.per_cell = len(corners)
         self.cell_facets = self._connected(tdim - 1, self.per_cell)
         vertex_map = topology.index_map(0)
+        self.owned_vertices: int = vertex_map.size_local
         self.global_vertices = np.concatenate(
             [np.arange(*vertex_map.local_range), vertex_map.ghosts]
         )
@@ -86,12 +87,16 @@ class Skeleton:
         """Sums [facet, value] over a facet's cells of values [owned cell, value]."""
         return self.sum_over_cells(np.repeat(values[:, None].astype(float), self.per_cell, axis=1))
 
+    def sum_at_vertices(self, values: np.ndarray) -> np.ndarray:
+        """Values [vertex, value], summed over the ranks that hold each vertex."""
+        if self.comm.size == 1:
+            return values
+        buffer = la.vector(self.cells.msh.topology.index_map(0), values.shape[1])
+        return _through(buffer, values, add=True)
+
     def gather_from_vertices(self, values: np.ndarray) -> np.ndarray:
         """Sums [owned cell, value] over a cell's vertices of all ranks' values [vertex, value]."""
-        if self.comm.size > 1:
-            buffer = la.vector(self.cells.msh.topology.index_map(0), values.shape[1])
-            values = _through(buffer, values, add=True)
-        return np.take(values, self.cell_vertices.T, axis=0).sum(axis=0)
+        return np.take(self.sum_at_vertices(values), self.cell_vertices.T, axis=0).sum(axis=0)
 
     def downwind_order(self, drift: np.ndarray) -> np.ndarray:
         """The owned facets, sorted along a drift [cell, x]."""

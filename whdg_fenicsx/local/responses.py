@@ -137,6 +137,10 @@ class LocalSolvers:
         """The Schur complements [cell, trace, trace]."""
         return self._response[:, self._spaces.local_size :, : self._traces]
 
+    def density_of_traces(self) -> np.ndarray:
+        """The responses [cell, W, trace]."""
+        return self._response[:, self._spaces.flux_size : self._spaces.local_size, : self._traces]
+
     def _apply(self, first_row: int, traces: np.ndarray) -> np.ndarray:
         skeleton = self._spaces.skeleton
         result = apply_response(self._response, first_row, skeleton, traces, self._multiples)

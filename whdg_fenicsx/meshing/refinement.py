@@ -41,14 +41,29 @@ def mark_bulk(cells: Cells, indicators: np.ndarray, fraction: float) -> np.ndarr
     return indicators >= low
 
 
+def _move_midpoints(fine: mesh.Mesh, coarse: Cells, marked: np.ndarray, cuts: np.ndarray) -> None:
+    """Each rank needs all the cuts, since the new cells may have gone to any."""
+    starts, lengths = coarse.origin[marked, 0], coarse.jacobian[marked, 0, 0]
+    own = np.array([starts + lengths / 2, starts + lengths * cuts[marked], np.abs(lengths) / 4])
+    moves, x = np.hstack(coarse.comm.allgather(own)), fine.geometry.x[:, 0]
+    middles, targets, reaches = moves[:, np.argsort(moves[0])]
+    nearest = np.minimum(np.searchsorted(middles + reaches, x), len(middles) - 1)
+    moved = np.abs(x - middles[nearest]) < reaches[nearest]
+    x[moved] = targets[nearest[moved]]
+
+
 class Refinement:
     """A mesh and the finer one in which some of its cells are split.
+
+    Intervals are halved, or cut at the reference coordinates `cuts` [cell].
 
     Attributes:
         fine: The new mesh's skeleton, and through it its cells.
     """
 
-    def __init__(self, coarse: Skeleton, marked: np.ndarray) -> None:
+    def __init__(
+        self, coarse: Skeleton, marked: np.ndarray, cuts: np.ndarray | None = None
+    ) -> None:
         self._coarse, cells, comm = coarse, coarse.cells, coarse.comm
         topology = cells.msh.topology
         edges = cells.indices[marked]
@@ -62,6 +77,8 @@ class Refinement:
         elif total(comm, cells.count) >= _LEAST_CELLS_TO_REBALANCE * comm.size:
             options["partitioner"] = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
         msh, self._parents, _ = mesh.refine(cells.msh, edges, **options)
+        if cuts is not None:
+            _move_midpoints(msh, cells, marked, cuts)
         self.fine = Skeleton(Cells(msh))
 
         # New cells were made on their parents' ranks, and numbered in that order.
@@ -96,13 +113,21 @@ class Refinement:
             values[batch] = values[batch] @ table @ to_coefficients
         return CellField(cells, field.degree, values)
 
+    def _on_parents_facets(self) -> np.ndarray:
+        """Whether [fine cell, its facet, its parent's facet] the one lies on the other."""
+        fine, coarse = self.fine.cells, self._coarse.cells
+        if fine.dim == 1:
+            own, ends = (c.coordinates_of(c.indices[:, None], np.arange(2)) for c in (fine, coarse))
+            return own[:, :, None, 0] == self.inherit(ends)[:, None, :, 0]
+        x = self.in_parents(
+            basix.geometry(fine.type)[facets.facet_vertices(fine.type)].mean(axis=1)
+        )
+        # A facet lies opposite the vertex of its number.
+        return np.abs(np.dstack([1 - x.sum(axis=2), x])) < 1e-3
+
     def carry_facet_values(self, values: np.ndarray) -> np.ndarray:
         """Values [coarse facet, ...] as values [fine facet, ...], zero inside the coarse cells."""
-        cell = self.fine.cells.type
-        x = self.in_parents(basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1))
-        barycentric = np.dstack([1 - x.sum(axis=2), x])
-        # A facet lies opposite the vertex of its number, but in 1D it is that vertex.
-        on_facet = np.abs(barycentric - (self.fine.cells.dim == 1)) < 1e-3
+        on_facet = self._on_parents_facets()
         columns = values.reshape(len(values), math.prod(values.shape[1:])).astype(float)
         sums = self.fine.sum_over_cells(on_facet @ self.inherit(columns[self._coarse.cell_facets]))
         means = sums / self.fine.cell_counts[:, None]
@@ -154,6 +179,11 @@ class Refinement:
             data = {key: self.carry(value) for key, value in vars(item).items() if key != "where"}
             return replace(item, where=self.carry_where(item.where), **data)
         return type(item)(map(self.carry, item)) if isinstance(item, list | tuple) else item
+
+    def carry_sampler(self, sampler: Sampler) -> Sampler:
+        """The same coefficient."""
+        vector = sampler.is_vector
+        return Sampler(sampler.name, self.carry(sampler.value), self.fine.cells, vector)
 
     def carry_where(self, where: Where) -> Where:
         """The same part of the boundary."""

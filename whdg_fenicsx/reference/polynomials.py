@@ -151,6 +151,18 @@ def derivatives(cell: CellType, degree: int) -> np.ndarray:
     return without_noise(in_basix_polynomials(cell, degree) @ theirs[1:] @ to_coefficients)
 
 
+def bernstein_table(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
+    """Values [polynomial, point] of Bernstein's polynomials, which peak at `exponents` / degree."""
+    powers = np.array(exponents(cell, degree))[:, None, :]
+    factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
+    values = np.prod(points**powers / factorial[powers], axis=2)
+    if is_simplex(cell):
+        rest = degree - powers.sum(axis=2)
+        return values * factorial[degree] / factorial[rest] * (1 - points.sum(axis=1)) ** rest
+    rests = degree - powers
+    return values * np.prod(factorial[degree] / factorial[rests] * (1 - points) ** rests, axis=2)
+
+
 @functools.cache
 def to_bernstein(cell: CellType, degree: int) -> np.ndarray:
     """The matrix [polynomial, Bernstein polynomial] from our coefficients to Bernstein's.
@@ -158,16 +170,7 @@ def to_bernstein(cell: CellType, degree: int) -> np.ndarray:
     A polynomial lies between its least and its greatest Bernstein coefficient, in the whole cell.
     """
     points, to_coefficients = projection(cell, degree)
-    powers = np.array(exponents(cell, degree))[:, None, :]
-    factorial = np.array([math.factorial(n) for n in range(degree + 1)], dtype=float)
-    values = np.prod(points**powers / factorial[powers], axis=2)
-    if is_simplex(cell):
-        rest = degree - powers.sum(axis=2)
-        values *= factorial[degree] / factorial[rest] * (1 - points.sum(axis=1)) ** rest
-    else:
-        rests = degree - powers
-        values *= np.prod(factorial[degree] / factorial[rests] * (1 - points) ** rests, axis=2)
-    return np.linalg.inv(values @ to_coefficients)
+    return np.linalg.inv(bernstein_table(cell, degree, points) @ to_coefficients)
 
 
 def nonlinear(cell: CellType, degree: int) -> np.ndarray:

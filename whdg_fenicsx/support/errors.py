@@ -1,7 +1,12 @@
 """The package's own exception and warning."""
 
+import contextlib
+import contextvars
 import warnings
+from collections.abc import Iterator
 from pathlib import Path
+
+_withheld = contextvars.ContextVar[list[str] | None]("withheld", default=None)
 
 
 class SolverError(RuntimeError):
@@ -14,4 +19,17 @@ class AccuracyWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the user's own line."""
+    if (messages := _withheld.get()) is not None:
+        messages.append(message)
+        return
     warnings.warn(message, AccuracyWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+
+
+@contextlib.contextmanager
+def withholding() -> Iterator[list[str]]:
+    """Collect the warnings about a result that the user may never get."""
+    token = _withheld.set(messages := list[str]())
+    try:
+        yield messages
+    finally:
+        _withheld.reset(token)

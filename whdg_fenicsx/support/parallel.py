@@ -62,3 +62,9 @@ def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
         return float(own)
     comm.Allgather(np.array([own]), sums)
     return float(sums.sum())
+
+
+def root_of_squares(comm: MPI.Comm, values: np.ndarray) -> float:
+    """The Euclidean norm over all ranks, safe from overflow and underflow."""
+    scale = largest(comm, np.abs(values))
+    return scale * total(comm, (values / scale) ** 2) ** 0.5 if 0 < scale < np.inf else scale

@@ -1,0 +1,147 @@
+"""The user's coefficients of a linear equation, as the polynomials that the scheme takes."""
+
+import numpy as np
+
+from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
+from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.survey import Survey, Surveyor
+from whdg_fenicsx.data.transport import Transport
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import anywhere, collectively
+
+
+class Equation:
+    """The user's coefficients, checked, and sampled to the degree that the scheme can use.
+
+    Attributes:
+        surveys: By name, the latest of those coefficients that could hide a feature.
+        brief: Whether a brief survey will do, since a thorough one has shown where to look.
+    """
+
+    def __init__(
+        self,
+        skeleton: Skeleton,
+        degree: int,
+        alpha: Coefficient,
+        beta: Coefficient | None,
+        potential: Coefficient | None,
+        reaction: Coefficient,
+        source: Coefficient,
+        tau: Coefficient | None,
+    ) -> None:
+        if beta is not None and potential is not None:
+            raise ValueError("Give either beta or potential, not both.")
+        self.degree, self._skeleton, cells = degree, skeleton, skeleton.cells
+        self.alpha = Sampler("alpha", alpha, cells)
+        self.beta = Sampler("beta", np.zeros(cells.dim) if beta is None else beta, cells, True)
+        self.potential = None if potential is None else Sampler("potential", potential, cells)
+        self.reaction = Sampler("reaction", reaction, cells)
+        self.source = Sampler("source", source, cells)
+        self.tau = None if tau is None else Sampler("tau", tau, cells)
+        for sampler in (self.alpha, self.tau):
+            if sampler is not None and isinstance(sampler.value, np.ndarray):
+                positive_number(sampler.name, float(sampler.value))
+        self.samplers = {
+            each.name: each
+            for each in (self.alpha, self.beta, self.potential, self.reaction, self.source)
+            if each
+        }
+        self._surveyors = {
+            name: Surveyor(each, degree + 1 + (name in ("source", "potential")))
+            for name, each in self.samplers.items()
+        }
+        self.surveys: dict[str, Survey] = {}
+        self.brief = False
+
+    def survey(self, name: str) -> Survey | None:
+        """Look between the samples of a coefficient, as it is now."""
+        if (survey := self._surveyors[name](self.brief)) is not None:
+            self.surveys[name] = survey
+        return survey
+
+    def _project(self, sampler: Sampler, degree: int) -> CellField:
+        field, survey = sampler.project(degree), self.survey(sampler.name)
+        return field if survey is None else survey.mended(field)
+
+    def _sample_alpha(self) -> CellField:
+        """The parts of an interval lie in series. Elsewhere no one mean is right."""
+        alpha, survey = self.alpha.project_positive(self.degree + 1), self.survey("alpha")
+        if survey is None:
+            return alpha
+        with collectively(alpha.cells.comm):
+            if (bad := survey.rough & (survey.least[:, 0] < 0)).any():
+                raise ValueError(
+                    f"alpha must be positive, but is not near {alpha.cells.locate(bad)}."
+                )
+        if alpha.cells.dim == 1:
+            rough = survey.rough & (survey.least[:, 0] > 0)
+            alpha.values[rough] = 0
+            alpha.values[rough, 0, 0] = survey.harmonic[rough]
+        return alpha
+
+    def _sample_reaction(self, alpha: CellField) -> CellField:
+        """The projection of a narrow sink rings, but must not grow faster than it diffuses."""
+        reaction = self._project(self.reaction, self.degree + 1).without_round_off()
+        if (survey := self.surveys.get("reaction")) is None:
+            return reaction
+        bernstein = polynomials.to_bernstein(reaction.cells.type, reaction.degree)
+        least = (reaction.values[:, 0] @ bernstein).min(axis=1)
+        harmless = 30 * alpha.mean[:, 0] / alpha.cells.sizes() ** 2
+        floor = np.where(survey.rough, np.minimum(survey.least[:, 0], 0) - harmless, -np.inf)
+        return reaction.contracted(reaction.mean[:, 0], least, floor)
+
+    def sample_transport(self) -> Transport:
+        """The operator's coefficients as they are now."""
+        alpha = self._sample_alpha()
+        if self.potential is None:
+            potential, drift = None, self._project(self.beta, self.degree + 1).without_round_off()
+        else:
+            potential = self.potential.interpolate(self.degree + 2).without_round_off()
+            drift = potential.gradient().scaled(-1.0)
+            self._check_potential_has_gradient(potential)
+            if self.potential.holds_functions:
+                self._check_potential_is_continuous(potential, alpha)
+            self.survey("potential")
+        tau = None if self.tau is None else self.tau.project_positive(0)
+        return Transport(alpha, drift, potential, self._sample_reaction(alpha), tau)
+
+    def sample_source(self) -> CellField:
+        """The source as it is now."""
+        return self._project(self.source, self.degree + 2)
+
+    def _check_potential_is_continuous(self, potential: CellField, alpha: CellField) -> None:
+        """A computed potential may jump a little, next to what it does within the cells."""
+        skeleton, cells = self._skeleton, potential.cells
+        sides = (
+            potential.values[:, 0] @ facets.restrictions(cells.type, potential.degree, 0)[..., 0].T
+        )
+        means = skeleton.sum_over_cells(sides[..., None])[:, 0] / skeleton.cell_counts
+        ranges = skeleton.sum_from_cells(np.subtract(*potential.extremes())[:, None])[:, 0]
+        jumps = 2 * np.abs(sides - means[skeleton.cell_facets])
+        jumps *= jumps > alpha.mean / 100 + 1e-12 * np.abs(sides)
+        for share, is_step in [(2.0, True), (0.02, False)]:
+            if anywhere(
+                cells.comm, large := jumps * (jumps > share * ranges[skeleton.cell_facets])
+            ):
+                place = cells.locate_worst(large.max(axis=1))
+                message = (
+                    f"potential jumps between two cells near {place}, "
+                    "and only its gradient within the cells would act. Make it continuous, with a "
+                    "ramp over one thin cell for a step."
+                )
+                if is_step:
+                    raise ValueError(message)
+                warn(message)
+
+    @staticmethod
+    def _check_potential_has_gradient(potential: CellField) -> None:
+        if potential.degree > 0:
+            return
+        ranges = potential.cells.comm.allgather(np.unique(potential.mean)[:2].tolist())
+        if len(set().union(*ranges)) > 1:
+            raise ValueError(
+                "potential is constant in each cell, so it gives no drift. "
+                "Use a continuous potential of degree 1 or more, or pass beta."
+            )
