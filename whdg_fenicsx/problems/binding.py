@@ -11,6 +11,7 @@ from whdg_fenicsx.data.coefficients import Sampler, finite_numbers, positive_num
 from whdg_fenicsx.data.conditions import Condition, Dirichlet, select_disjoint, select_region
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.symbols import Unknown
+from whdg_fenicsx.data.watch import Datum, marker_sampler, misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
@@ -19,7 +20,8 @@ from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.writing import LawWriter
 from whdg_fenicsx.reference import polynomials
-from whdg_fenicsx.support.parallel import anywhere, collectively, largest
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
 
 # A charged species spans many decades, and is solved for in relative terms over this many of them.
 _CHARGED_FLOOR = 1e-6
@@ -34,16 +36,17 @@ class _Held:
     facets: np.ndarray
 
 
-def _carried(sampler: Sampler, refinement: Refinement) -> Sampler:
-    return Sampler(sampler.name, refinement.carry(sampler.value), refinement.fine.cells)
-
-
 @dataclass(frozen=True, eq=False, kw_only=True)
 class BoundEquations(Coupling):
-    """Its one electrode is all of the potential's Dirichlet data, which are whole at 1 "volt"."""
+    """Its one electrode is all of the potential's Dirichlet data, which are whole at 1 "volt".
+
+    Attributes:
+        boundary_data: On the first mesh, the known terms of the conditions, each with its facets.
+    """
 
     held: list[_Held]
     permittivities: Sampler
+    boundary_data: list[tuple[Sampler, np.ndarray]]
 
     def permittivity(self, points: np.ndarray) -> np.ndarray:
         """See `Coupling`."""
@@ -68,10 +71,12 @@ class BoundEquations(Coupling):
     def refined(self, refinement: Refinement) -> Self:
         """The same problem on a finer mesh."""
         held = [
-            _Held(h.field, _carried(h.value, refinement), refinement.carry_facet_values(h.facets))
+            _Held(
+                h.field, refinement.carry_sampler(h.value), refinement.carry_facet_values(h.facets)
+            )
             for h in self.held
         ]
-        permittivities = _carried(self.permittivities, refinement)
+        permittivities = refinement.carry_sampler(self.permittivities)
         return replace(super().refined(refinement), held=held, permittivities=permittivities)
 
 
@@ -148,6 +153,17 @@ def _noise(cells: Cells, each: Species, present: np.ndarray) -> float:
     return 1e-15 * largest(cells.comm, np.abs(values))
 
 
+def _check_region_is_meshed(cells: Cells, each: Species, taken: np.ndarray) -> None:
+    if callable(each.region):
+        shares = misplaced_shares(marker_sampler(each.region, cells, "region"), taken)
+        if (share := total(cells.comm, shares)) > 0.01:
+            warn(
+                f"The region of {each.unknown} ends within cells, as at "
+                f"{cells.locate_worst(shares)}, which changes {share:.0%} of it. Let its edge "
+                "lie on facets."
+            )
+
+
 def bind(
     msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None, tuned: bool
 ) -> BoundEquations:
@@ -160,6 +176,9 @@ def bind(
         [np.full(cells.count, True)]
         + [select_region(cells, s.region, f"the region of {s.unknown}") for s in species]
     )
+    for pair in zip(species, present.T[1:], strict=True):
+        _check_region_is_meshed(cells, *pair)
+    boundary_data = []
     held, walls, given = [], [], np.zeros((skeleton.count, 1 + len(species)), dtype=bool)
     for field, each in _by_field(species, potential).items():
         for name, condition, facets in _conditions(skeleton, each, present[:, field]):
@@ -168,10 +187,20 @@ def bind(
                     _Held(field, Sampler(f"The value of {name}", condition.value, cells), facets)
                 )
                 given[:, field] |= facets
+                writer.known.append(held[-1].value)
             else:
                 walls.append(Wall(field, writer.wall_law(name, each, condition), facets))
+            boundary_data += [(sampler, facets) for sampler in writer.known]
+            writer.known.clear()
     law, signs = writer.cell_law(), -np.array([float(each.valence) for each in species])
+    permittivities = Sampler("permittivity", potential.permittivity if potential else 1.0, cells)
+    data = [
+        Datum(each, present[:, 0], not each.name.startswith(("The source", "The storage")))
+        for each in (*writer.known, permittivities)
+    ]
     coupling = BoundEquations(
+        data=data,
+        boundary_data=boundary_data,
         skeleton=skeleton,
         names=[each.unknown.name for each in species],
         signs=signs,
@@ -189,7 +218,7 @@ def bind(
         has_potential=potential is not None,
         tuned=tuned,
         held=held,
-        permittivities=Sampler("permittivity", potential.permittivity if potential else 1.0, cells),
+        permittivities=permittivities,
     )
     if potential:
         _check_potential_is_held(coupling)

@@ -3,8 +3,8 @@
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.solvers.linear.outflows import outflow
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.parallel import total
 
 
 class Solution:
@@ -16,10 +16,11 @@ class Solution:
             a broken Raviart-Thomas function.
         trace: The trace Û, on the submesh of all facets.
         time: The time that it belongs to; 0 for a stationary problem.
+        error: In a run that chose its own steps, the estimated relative L² error. Else None.
     """
 
-    def __init__(self, state: State, time: float = 0.0) -> None:
-        self._state, self.time = state, time
+    def __init__(self, state: State, time: float = 0.0, error: float | None = None) -> None:
+        self._state, self.time, self.error = state, time, error
         spaces = state.local.spaces
         self.u: fem.Function = spaces.to_function(state.density, "u")
         self.flux: fem.Function = spaces.to_flux(state.total_flux())
@@ -34,8 +35,7 @@ class Solution:
             where: As for `Dirichlet`.
         """
         skeleton = self._state.local.spaces.skeleton
-        chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
-        return total(skeleton.comm, self._state.outflows[chosen, 0])
+        return outflow(self._state, select_facets(skeleton, where, "outflow's where"))
 
 
 def state_of(solution: Solution) -> State:

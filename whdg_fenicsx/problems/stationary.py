@@ -11,6 +11,7 @@ from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.operator import Settings
+from whdg_fenicsx.solvers.linear.unresolved import warn_of_unresolved
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -46,6 +47,9 @@ class DriftDiffusionProblem:
         assembly: ``"auto"`` uses the tuned kernels on affine cells; ``"ufl"`` uses the UFL
             forms on all cells.
         quadrature_degree: Replace the automatic quadrature by plain rules of this degree.
+        incompressible: The drift is a flow that is meant to have no divergence, and to cross no
+            boundary without a condition. It is replaced by the nearest one that does so exactly,
+            so a constant density stays constant. Use it for every computed velocity.
 
     Raises:
         ValueError: If an argument has no meaning. Data that may change are checked in `solve`.
@@ -70,6 +74,7 @@ class DriftDiffusionProblem:
         upwind: bool = True,
         assembly: Literal["auto", "ufl"] = "auto",
         quadrature_degree: int | None = None,
+        incompressible: bool = False,
     ) -> None:
         degree = whole_number("degree", degree, 0)
         check_choice("method", method, ("whdg", "conservative", "hdg"))
@@ -80,7 +85,13 @@ class DriftDiffusionProblem:
             quadrature_degree = whole_number("quadrature_degree", quadrature_degree, 2 * degree + 2)
         solver = SolverOptions.checked(petsc_options, petsc_options_prefix)
         settings = Settings(
-            method, max_peclet, bool(upwind), assembly == "auto", quadrature_degree, solver
+            method,
+            max_peclet,
+            bool(upwind),
+            assembly == "auto",
+            quadrature_degree,
+            solver,
+            bool(incompressible),
         )
         coefficients = {"alpha": alpha, "beta": beta, "potential": potential, "tau": tau}
         coefficients |= {"reaction": reaction, "source": source}
@@ -95,7 +106,8 @@ class DriftDiffusionProblem:
             SolverError: If the solve fails.
         """
         discretisation = discretisation_of(self)
-        state = discretisation.solve(*discretisation.sample())
+        state = discretisation.solve_stationary()
+        warn_of_unresolved(state, discretisation.doubts(state))
         with stage(discretisation.cells.comm, "functions"):
             return Solution(state)
 

@@ -1,24 +1,30 @@
 """Estimate the error, and refine until it is small enough."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from dolfinx import fem, mesh
 
 from whdg_fenicsx.data.coefficients import positive_number, whole_number
+from whdg_fenicsx.data.conditions import Where, select_facets
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.meshing.refinement import is_refinable, mark_bulk
+from whdg_fenicsx.meshing.features import cut_at_features
+from whdg_fenicsx.meshing.refinement import Refinement, is_refinable, mark_bulk
 from whdg_fenicsx.problems.solution import Solution, state_of
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, discretisation_of
-from whdg_fenicsx.solvers.adaptivity import refine_until, split
+from whdg_fenicsx.solvers.adaptivity import ATTEMPTS, CannotRefineError, refine_until, split
+from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
-from whdg_fenicsx.solvers.linear.fit import fitted_density
+from whdg_fenicsx.solvers.linear.goals import density_error, local_errors, outflow_error
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.errors import warn
-from whdg_fenicsx.support.parallel import largest, total
+from whdg_fenicsx.support.errors import SolverError, warn, withholding
+from whdg_fenicsx.support.parallel import total
+
+# Below this share of the mesh's size, the coordinates' round-off would spoil the cells.
+_LEAST_SIZE = 1e-11
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +37,7 @@ class AdaptiveResult:
         converged: Whether the tolerance was met.
         history: The number of cells and the estimated relative error of each mesh.
         carried: The items of ``carry``, on the last mesh.
+        outflow: The outflow that was aimed at, if any.
     """
 
     solution: Solution
@@ -38,58 +45,65 @@ class AdaptiveResult:
     converged: bool
     history: list[tuple[int, float]]
     carried: list[Any]
-
-
-def _cell_norms(field: CellField) -> np.ndarray:
-    scale = largest(field.cells.comm, np.abs(field.values)) or 1.0
-    unit = field.scaled(1 / scale)
-    return scale * np.sqrt(unit.physical_mean(unit) * field.cells.volume)
-
-
-def _norm(field: CellField) -> float:
-    scale = largest(field.cells.comm, norms := _cell_norms(field)) or 1.0
-    return scale * total(field.cells.comm, (norms / scale) ** 2) ** 0.5
-
-
-def _local_error(state: State) -> CellField:
-    fitted = fitted_density(state)
-    error = fitted + state.density.scaled(-1.0)
-    if state.transport.widening is None:
-        return error
-    # A widened layer looks resolved, but its whole shape is wrong.
-    added, shape = state.transport.added_diffusion, fitted.with_mean(np.zeros(fitted.cells.count))
-    return error + shape.scaled(added / (1 + added))
+    outflow: float | None = None
 
 
 def error_indicator(solution: Solution) -> fem.Function:
-    """‖U_* - U‖ in L² of each cell, as a cellwise constant Function.
+    """‖U_* - U‖ in L² of each cell, with any layer at its facets, as a cellwise constant Function.
 
     It sees the error that a cell makes, but not the error that reaches it from elsewhere.
     """
     state = state_of(solution)
-    norms = _cell_norms(_local_error(state))
-    field = CellField(state.density.cells, 0, norms[:, None, None])
+    field = CellField(state.density.cells, 0, local_errors(state)[:, None, None])
     return state.local.spaces.to_function(field, "error")
 
 
-def _estimate(problem: Discretisation, state: State, rtol: float) -> tuple[float, np.ndarray]:
-    """The relative error, and by cell the squares to refine by."""
-    size, error = _norm(state.density) or 1.0, _local_error(state)
-    squares = (_cell_norms(error) / size) ** 2
-    estimate = _norm(error) / size
-    if estimate <= rtol:
-        # Before claiming success, look for what the indicator cannot see.
-        richer = Discretisation(replace(problem.statement, degree=state.density.degree + 1))
-        difference = state.density.scaled(-1.0) + richer.solve(*richer.sample()).density
-        if (seen := _norm(difference) / size) > 2 * estimate:
-            squares += (_cell_norms(difference) / size * estimate / seen) ** 2 if estimate else 1
-        # The richer solution has an error too: up to half of this one's at a corner.
-        estimate = max(estimate, 1.5 * seen)
-    return estimate, squares
+@dataclass(frozen=True, eq=False)
+class _Task:
+    """A problem on one mesh, with the facets of the outflow that is aimed at."""
+
+    statement: Statement
+    skeleton: Skeleton
+    carried: list[Any]
+    goal: np.ndarray | None
+
+    def refined(self, refinement: Refinement) -> "_Task":
+        goal = None if self.goal is None else refinement.carry_facet_values(self.goal)
+        carried = refinement.carry(self.carried)
+        return _Task(self.statement.refined(refinement), refinement.fine, carried, goal)
+
+
+class _Solved:
+    """A task's solution, with the warnings that are due if it turns out to be the last."""
+
+    def __init__(self, task: _Task, problem: Discretisation | None = None) -> None:
+        if problem is None:
+            problem = Discretisation(task.statement, task.skeleton)
+            # In 1D the mesh has been cut at all that a thorough scan finds.
+            problem.survey_briefly(problem.cells.dim == 1)
+        self.task, self.problem = task, problem
+        with withholding() as self.complaints:
+            self.state: State = problem.solve_stationary()
+
+
+def _solved_on_finer_mesh(task: _Task, marked: np.ndarray, max_cells: int) -> _Solved:
+    for _ in range(ATTEMPTS):
+        refinement = split(task.skeleton, marked, max_cells, _LEAST_SIZE)
+        task, marked = task.refined(refinement), refinement.inherit(marked)
+        try:
+            return _Solved(task)
+        except SolverError as error:
+            failure = error
+    raise failure
 
 
 def solve_to_tolerance(
-    problem: DriftDiffusionProblem, rtol: float, *, max_cells: int = 200_000, carry: Sequence = ()
+    problem: DriftDiffusionProblem,
+    rtol: float,
+    *,
+    max_cells: int = 200_000,
+    carry: Sequence = (),
+    outflow: Where | bool = False,
 ) -> AdaptiveResult:
     """Refine and solve until the density's estimated relative L² error is at most `rtol`.
 
@@ -98,35 +112,63 @@ def solve_to_tolerance(
 
     Args:
         problem: A problem on straight intervals, triangles or tetrahedra.
-        rtol: The tolerance.
-        max_cells: No larger mesh is solved on. Stopping here issues an `AccuracyWarning`.
+        rtol: The tolerance. If it is not met, an `AccuracyWarning` says why.
+        max_cells: No larger mesh is solved on.
         carry: Further tags or coefficients that are wanted on the last mesh.
+        outflow: A part of the boundary, as for `Dirichlet`, or True for all of it. Then `rtol` is
+            for the outflow there instead. Where inflow and outflow cancel in it, the error is
+            relative to a thousandth of the two.
     """
     rtol, max_cells = positive_number("rtol", rtol), whole_number("max_cells", max_cells, 1)
-    current, carried = discretisation_of(problem), list(carry)
-    if not is_refinable(current.cells):
+    first = discretisation_of(problem)
+    if not is_refinable(first.cells):
         raise ValueError("Adaptivity needs a mesh of straight intervals, triangles or tetrahedra.")
+    skeleton, where = first.spaces.skeleton, None if outflow is True else outflow
+    goal = None if outflow is False else select_facets(skeleton, where, "outflow")
+    task = _Task(first.statement, skeleton, list(carry), goal)
+    for refinement in cut_at_features(skeleton, list(first.equation.samplers.values()), max_cells):
+        task = task.refined(refinement)
 
-    def estimate(state: State) -> tuple[float, np.ndarray, Skeleton]:
-        return *_estimate(current, state, rtol), current.spaces.skeleton
+    def estimate(each: _Solved) -> tuple[float, np.ndarray, Skeleton]:
+        try:
+            if each.task.goal is None:
+                return *density_error(each.problem, each.state, rtol), each.task.skeleton
+            return *outflow_error(each.problem, each.state, each.task.goal), each.task.skeleton
+        except SolverError:
+            # With no richer solution to compare it with, this one has no claim to accuracy.
+            return np.inf, each.problem.cells.volume, each.task.skeleton
 
-    def improve(state: State, error: float, squares: np.ndarray) -> State | None:
-        nonlocal current, carried
-        # Below this size, the coordinates' round-off would spoil the cells.
-        marked = mark_bulk(current.cells, squares, 0.7)
-        if (refinement := split(current.spaces.skeleton, marked, max_cells, 1e-11)) is None:
-            return None
-        current = Discretisation(current.statement.refined(refinement))
-        carried = refinement.carry(carried)
-        return current.solve(*current.sample())
-
-    history = []
-    for state, error in refine_until(rtol, current.solve(*current.sample()), estimate, improve):
-        history.append((int(total(current.cells.comm, state.density.cells.count)), error))
-    if error > rtol:
-        warn(
-            f"The tolerance {rtol:g} was not met: the estimated error is {error:.2e} on "
-            f"{history[-1][0]} cells, and refining would pass max_cells={max_cells} or "
-            "the precision of the coordinates."
+    def improve(each: _Solved, error: float, parts: np.ndarray) -> _Solved:
+        try:
+            return _solved_on_finer_mesh(
+                each.task, mark_bulk(each.problem.cells, parts, 0.7), max_cells
+            )
+        except CannotRefineError:
+            if not error < 2 * rtol:
+                raise
+        # A smaller step may still get there within max_cells.
+        return _solved_on_finer_mesh(
+            each.task, mark_bulk(each.problem.cells, parts, 0.25), max_cells
         )
-    return AdaptiveResult(Solution(state), current.cells.msh, error <= rtol, history, carried)
+
+    history, start = [], _Solved(task, first if task.skeleton is skeleton else None)
+    for last in refine_until(rtol, start, estimate, improve):
+        history.append((last.cells, last.error))
+    final, solution = last.solved, Solution(last.solved.state)
+    for complaint in final.complaints:
+        warn(complaint)
+    if last.obstacle:
+        doubts = final.problem.doubts(final.state)
+        causes = "".join(
+            f" Much of it comes from {name}, which is not resolved near "
+            f"{final.problem.cells.locate_worst(parts)}."
+            for name, parts in doubts.items()
+            if total(skeleton.comm, parts) > last.error / 4
+        )
+        warn(
+            f"The tolerance {rtol:g} was not met: the estimated error is {last.error:.2e} on "
+            f"{last.cells} cells. {last.obstacle}{causes}"
+        )
+    flow = None if final.task.goal is None else solution.outflow(np.flatnonzero(final.task.goal))
+    msh = final.problem.cells.msh
+    return AdaptiveResult(solution, msh, not last.obstacle, history, final.task.carried, flow)

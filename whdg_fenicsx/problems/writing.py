@@ -12,6 +12,7 @@ from whdg_fenicsx.data.coefficients import Sampler, positive_number
 from whdg_fenicsx.data.conditions import Condition, Neumann, Robin
 from whdg_fenicsx.data.laws import Law, compile_law
 from whdg_fenicsx.data.symbols import Given, Unknown, at_depth, mirrored, without_dips
+from whdg_fenicsx.data.watch import known_parts
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.method.coupled.description import Terms, law_outputs
 from whdg_fenicsx.problems.equations import Poisson, Species
@@ -25,12 +26,14 @@ class LawWriter:
 
     Attributes:
         clipped: The densities whose dips below zero a law has been kept from seeing.
+        known: The terms of the laws written so far that hold no unknown, as coefficients.
     """
 
     def __init__(self, cells: Cells, species: Sequence[Species], potential: Poisson | None) -> None:
         self._cells, self._species, self._potential = cells, species, potential
         self._positive = [each.unknown for each in species if not each.signed]
         self.clipped: set[Any] = set()
+        self.known: list[Sampler] = []
 
     def _term(self, name: str, value: Any, vector: bool = False, **checks: Any) -> Any:
         """A law or a coefficient as a UFL expression."""
@@ -41,7 +44,8 @@ class LawWriter:
             value = ufl.as_vector(value)
         if not isinstance(value, ufl.core.expr.Expr):
             name += ", as a callable of x and not of the unknowns," * callable(value)
-            return Given(name, Sampler(name, value, cells, vector).value, shape=shape, **checks)
+            self.known.append(sampler := Sampler(name, value, cells, vector))
+            return Given(name, sampler.value, shape=shape, **checks)
         value = ufl.as_vector([value]) if shape == (1,) and not value.ufl_shape else value
         if value.ufl_shape != shape or value.ufl_free_indices:
             wanted = f"a vector of shape {shape}" if vector else "a scalar"
@@ -50,6 +54,8 @@ class LawWriter:
             )
         if set(ufl.domain.extract_domains(value)) - {cells.msh.ufl_domain()}:
             raise ValueError(f"{name} is defined on another mesh than the problem's.")
+        if not extract_type(value, ufl.Argument):  # Compiling it says what is wrong with those.
+            self.known += [Sampler(name, part, cells) for part in known_parts(value)]
         return value
 
     def _guarded(self, name: str, value: Any, vector: bool = False, **checks: Any) -> Any:

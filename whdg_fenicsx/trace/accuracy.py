@@ -27,11 +27,11 @@ class TraceSolver:
         self.matrix, self.backend = matrix, backend
         self._conditioning_known = isinstance(backend, ChainSolver)
 
-    def response(self, sources: np.ndarray) -> float:
-        """Roughly the largest trace that sources [facet, field] on the facets would cause."""
+    def rough_response(self, sources: np.ndarray) -> np.ndarray:
+        """Roughly the traces that sources [facet, field] on the facets would cause."""
         rhs = np.zeros((len(sources), self.matrix.block_size))
         rhs[:, :: self.matrix.modes] = sources * ~self.matrix.fixed
-        return largest(self.matrix.comm, np.abs(self.backend.solve(rhs, 1e-3)))
+        return self.backend.solve(rhs, 1e-3)
 
     def refine(
         self, rhs: np.ndarray, accepted: float, patience: int = 0
@@ -90,7 +90,9 @@ class TraceSolver:
         matrix = self.matrix
         if (size := largest(matrix.comm, np.abs(solution))) < 1e-250:
             return
-        error = self.response(np.finfo(float).eps * terms) / size
+        error = (
+            largest(matrix.comm, np.abs(self.rough_response(np.finfo(float).eps * terms))) / size
+        )
         cause = (
             "The problem has no unique solution or is close to it, as when the drift traps the "
             "density far from any boundary that fixes it."

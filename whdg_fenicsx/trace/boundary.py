@@ -12,9 +12,11 @@ from whdg_fenicsx.data.conditions import (
     Neumann,
     Outflow,
     Robin,
+    boundary_entities,
     select_disjoint,
 )
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.survey import Surveyor
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.pileup import gain_in_capacity
 from whdg_fenicsx.method.rest import Rest
@@ -29,6 +31,7 @@ class _Part:
     condition: Condition
     flags: np.ndarray
     samplers: dict[str, Sampler]
+    surveyors: dict[str, Surveyor]
     rules: dict[int, FacetQuadrature]
     # For Dirichlet data: the last weight, with the factor and the quadrature weights that it gave.
     weighting: tuple[Weight, np.ndarray | float, np.ndarray] | None = None
@@ -39,6 +42,8 @@ class Boundary:
 
     Attributes:
         fixed: By facet, whether its trace is given.
+        places: Each condition, with its facets.
+        brief: As for `Equation`.
     """
 
     def __init__(self, spaces: Spaces, bcs: Sequence[Condition], potential: Sampler | None) -> None:
@@ -60,8 +65,31 @@ class Boundary:
                 for key, value in vars(condition).items()
                 if key != "where"
             }
-            self._parts.append(_Part(condition, flags, samplers, {}))
+            sites = boundary_entities(spaces.skeleton, flags)
+            surveyors = {key: Surveyor(s, spaces.degree + 2, sites) for key, s in samplers.items()}
+            self._parts.append(_Part(condition, flags, samplers, surveyors, {}))
             self.fixed |= flags & isinstance(condition, Dirichlet)
+        self.places = [(part.condition, part.flags) for part in self._parts]
+        self.brief = False
+
+    def data_on_facets(self) -> list[tuple[Sampler, FacetQuadrature]]:
+        """Each coefficient, with a rule on its facets."""
+        return [(s, self._rule(part)) for part in self._parts for s in part.samplers.values()]
+
+    def survey(self) -> None:
+        """Scan the data as they are now."""
+        for part in self._parts:
+            for surveyor in part.surveyors.values():
+                surveyor(self.brief)
+
+    def _sample(self, part: _Part, key: str, rule: FacetQuadrature) -> np.ndarray:
+        """Values [facet, point], or those of their projection where the points miss a feature."""
+        values, survey = rule.sample(part.samplers[key]), part.surveyors[key](self.brief)
+        if survey is not None and survey.rough.any():
+            # The projection of a transfer velocity could be negative.
+            table = rule.tabulate(0 if key == "transfer" else self._spaces.degree + 2)
+            values[survey.rough] = survey.moments[survey.rough, 0, : len(table)] @ table
+        return values
 
     def _rule(self, part: _Part, degree: int = 0) -> FacetQuadrature:
         spaces = self._spaces
@@ -92,7 +120,7 @@ class Boundary:
         """Dirichlet traces. Only the weighted projection lets the conservative form rest."""
         weighted = self._spaces.conservative and self._spaces.cells.dim > 1
         rule = self._rule(part, (rest.facet_degree if rest else degree) if weighted else 0)
-        values = rule.sample(part.samplers["value"])
+        values = self._sample(part, "value", rule)
         if not weighted:
             return rule.facets, rule.project(values, rule.measure)
         if part.weighting is None or part.weighting[0] is not weight:
@@ -107,7 +135,7 @@ class Boundary:
         1 / transfer - 1 / β·n and the ambient density are r times as large.
         """
         rule, sampler = self._rule(part), part.samplers["transfer"]
-        transfer = rule.sample(sampler)
+        transfer = self._sample(part, "transfer", rule)
         if anywhere(self._spaces.cells.comm, transfer < 0):
             raise ValueError(f"{sampler.name} must not be negative.")
         if transport.widening is None:
@@ -156,10 +184,10 @@ class Boundary:
             elif isinstance(part.condition, Neumann):
                 rule = self._rule(part)
                 outflow[rule.facets] = rule.moments(
-                    rule.measure * rule.sample(part.samplers["value"])
+                    rule.measure * self._sample(part, "value", rule)
                 )
             elif isinstance(part.condition, Robin):
                 rule, (transfer, ratio) = self._rule(part), self._robin(part, transport)
-                ambient = ratio * rule.sample(part.samplers["ambient"])
+                ambient = ratio * self._sample(part, "ambient", rule)
                 outflow[rule.facets] = -rule.moments(rule.measure * transfer * ambient)
         return skeleton.sum_over_ranks(traces), skeleton.sum_over_ranks(outflow)

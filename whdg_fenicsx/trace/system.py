@@ -1,5 +1,6 @@
 """The transmission and boundary conditions of a drift-diffusion problem, as one linear system."""
 
+import copy
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -62,6 +63,7 @@ class TraceSystem:
     ) -> None:
         """In 1D, `losses` [cell, end] are what a unit trace loses to the reaction."""
         self._spaces, self._schur, self._options = spaces, schur, options
+        self._drift: np.ndarray | None = None  # That of the multigrid solver, if it is in use.
         self._fixed = boundary.fixed[:, None]
         self.exchange = boundary.exchange(transport)
         leaks = boundary.leaks(self.exchange)
@@ -75,7 +77,7 @@ class TraceSystem:
         large = size > (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
         self._may_fall_back = automatic and large and size <= _DIRECT_AT_MOST[dim]
         if options.get("pc_type") == "mg" or (automatic and large):
-            self._use_multigrid(transport)
+            self._use_multigrid(transport.drift.mean)
         elif automatic and _is_chain(spaces, transport):
             if losses is not None:
                 leaks = leaks + spaces.skeleton.sum_over_cells(losses[..., None])[:, 0]
@@ -97,8 +99,9 @@ class TraceSystem:
         self._assemble()
         self.solver = TraceSolver(self.matrix, create_solver(self.matrix, self._options))
 
-    def _use_multigrid(self, transport: Transport) -> None:
-        self._assemble(transport.drift.mean)
+    def _use_multigrid(self, drift: np.ndarray) -> None:
+        self._assemble(drift)
+        self._drift = drift
         degree, coarse, options = self._spaces.degree, None, self._options
         if self.matrix.modes > 1:
             with stage(self.matrix.comm, "coarse space"):
@@ -121,6 +124,16 @@ class TraceSystem:
         exchanged[facets] = np.einsum("ft,ft->f", blocks[:, 0], traces[facets])
         return np.where(self._free_flux, np.nan, given[:, 0] + skeleton.sum_over_ranks(exchanged))
 
+    def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
+        """The solution [facet, mode] of the adjoint system, which is zero on the fixed facets."""
+        adjoint, schur = copy.copy(self), np.ascontiguousarray(self._schur().transpose(0, 2, 1))
+        adjoint._schur = lambda: schur
+        if self._drift is None:
+            adjoint._use_petsc_options()
+        else:
+            adjoint._use_multigrid(-self._drift)
+        return adjoint.solver.refine(rhs, 1e-6)[0]
+
     def solve(
         self, traces: np.ndarray, outflows: np.ndarray, given: np.ndarray, checked: bool = True
     ) -> np.ndarray:
@@ -135,6 +148,6 @@ class TraceSystem:
                 raise
             if skeleton.comm.rank == 0:
                 logger.warning("%s Falling back to a direct solver.", error)
-        self._may_fall_back = False
+        self._may_fall_back, self._drift = False, None
         self._use_petsc_options()
         return self.solve(traces, outflows, given, checked)

@@ -21,6 +21,12 @@ class Statement:
     bcs: Sequence[Condition]
     settings: Settings
 
+    def richer(self) -> Self:
+        """In the conservative form at one degree more, which shares none of the user's risks."""
+        safe: dict[str, Any] = {"max_peclet": None, "upwind": True, "quadrature_degree": None}
+        settings = replace(self.settings, method="conservative", **safe)
+        return replace(self, degree=self.degree + 1, settings=settings)
+
     def refined(self, refinement: Refinement) -> Self:
         """The same problem on a finer mesh."""
         return replace(

@@ -1,20 +1,25 @@
 """A problem bound to its mesh, which keeps its operator for as long as that serves."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.data.transport import Equation, Transport
+from whdg_fenicsx.data.given import Equation
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.limiter import safe_peclet
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level
+from whdg_fenicsx.solvers.linear.leaks import check_tau, effect_of_lost_mass
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
+from whdg_fenicsx.solvers.linear.unresolved import data_doubts
+from whdg_fenicsx.solvers.linear.velocity import Projection, noisy_defects, warn_if_they_matter
 from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.support.timing import stage
@@ -22,23 +27,75 @@ from whdg_fenicsx.trace.boundary import Boundary
 
 
 class Discretisation:
-    """The spaces, the data and the last operator of a problem."""
+    """The spaces, the data and the last operators of a problem.
 
-    def __init__(self, statement: Statement) -> None:
+    Attributes:
+        most_operators: How many are kept, for time steps of different lengths.
+    """
+
+    def __init__(self, statement: Statement, skeleton: Skeleton | None = None) -> None:
         msh, degree, settings = statement.msh, statement.degree, statement.settings
-        self.statement, self.cells, self.settings = statement, Cells(msh), settings
+        self.statement, self.settings = statement, settings
+        self.cells = skeleton.cells if skeleton else Cells(msh)
         kernels.prepare(msh.comm)
         with stage(msh.comm, "facets"):
-            self.equation = Equation(self.cells, degree, **statement.coefficients)
-            self.spaces = Spaces(Skeleton(self.cells), degree, settings.method == "conservative")
+            self.spaces = Spaces(
+                skeleton or Skeleton(self.cells), degree, settings.method == "conservative"
+            )
+            self.equation = Equation(self.spaces.skeleton, degree, **statement.coefficients)
             self.boundary = Boundary(self.spaces, statement.bcs, self.equation.potential)
-        self.operator: Operator | None = None
+        self.most_operators = 1
+        self._operators: dict[float, Operator] = {}
         self._unwidened: Operator | None = None
+
+    @property
+    def operator(self) -> Operator:
+        """That of the last solve."""
+        return next(reversed(self._operators.values()))
+
+    @property
+    def has_defaults(self) -> bool:
+        """Whether the weight, the upwinding and τ are the package's choice."""
+        return self.settings.max_peclet is None and self.settings.upwind and not self.equation.tau
+
+    @functools.cached_property
+    def _projection(self) -> Projection:
+        return Projection(self.spaces, self.boundary, self.settings)
+
+    def survey_briefly(self, brief: bool) -> None:
+        """Choose how finely the data are scanned from now on."""
+        self.equation.brief = self.boundary.brief = brief
+
+    def survey(self) -> None:
+        """Scan all the data as they are now."""
+        for name in self.equation.samplers:
+            self.equation.survey(name)
+        self.boundary.survey()
 
     def sample(self) -> tuple[Transport, CellField]:
         """The coefficients and the source as they are now."""
         with stage(self.cells.comm, "coefficients"):
-            return self.equation.sample_transport(), self.equation.sample_source()
+            transport, source = self.equation.sample_transport(), self.equation.sample_source()
+        if self.settings.incompressible:
+            transport = replace(transport, drift=self._projection(transport.drift), potential=None)
+        return transport, source
+
+    def operator_for(self, transport: Transport, source: CellField, key: float = 0.0) -> Operator:
+        """The one that is kept under this key, unless a coefficient has changed."""
+        if (operator := self._operators.pop(key, None)) is None or not operator.serves(transport):
+            operator = self._unwidened = None  # Free the old before the new is built.
+            while len(self._operators) >= self.most_operators:
+                del self._operators[next(iter(self._operators))]
+            operator = Operator(self.spaces, transport, source, self.boundary, self.settings)
+        self._operators[key] = operator
+        return operator
+
+    def noisy_velocity(
+        self, state: State, reaction: CellField
+    ) -> tuple[CellField, np.ndarray] | None:
+        """The `noisy_defects` of a computed β."""
+        suspect = self.equation.beta.holds_functions and not self.settings.incompressible
+        return noisy_defects(state, reaction, self.boundary) if suspect else None
 
     def _without_needless_widening(self, state: State) -> State:
         """Where the data are such that nothing piles up, widening only costs an order or more."""
@@ -59,27 +116,43 @@ class Discretisation:
         with_widening, without = (total(comm, each.jumps()[inner]) for each in (state, plain))
         return plain if without < with_widening else state
 
-    def solve(self, transport: Transport, source: CellField) -> State:
-        """Solve, with the last factorisation unless a coefficient has changed."""
-        parts = self.spaces, transport, source, self.boundary, self.settings
-        if self.operator is None or not self.operator.serves(transport):
-            self.operator = self._unwidened = None  # Free the old before the new is built.
-            self.operator = Operator(*parts)
-        state = self.operator.solve(source)
-        damage = self.operator.effect_of_lost_mass(state)
-        if damage > 0.03 and self.settings.max_peclet is None:
+    def _warn_of_lost_mass(self, in_density: float, in_outflow: float) -> None:
+        if self.has_defaults:
+            damage, tolerated = max(in_density, in_outflow), 0.05
+        else:
+            damage, tolerated = in_density, 0.2 if self.spaces.degree else 0.5
+        if damage > tolerated:
+            warn(
+                'method="whdg" does not conserve mass, and here the loss changes the solution or '
+                f'an outflow by more than {tolerated:.0%}. Use method="conservative", a higher '
+                "degree or a finer mesh."
+            )
+
+    def solve(self, transport: Transport, source: CellField, key: float = 0.0) -> State:
+        """Solve, with the factorisation that is kept under `key` if it still serves."""
+        state = (operator := self.operator_for(transport, source, key)).solve(source)
+        damage = effect_of_lost_mass(operator, state, self.boundary)
+        if max(damage) > 0.03 and self.settings.max_peclet is None:
             # A sharp weight, as intervals get, hides most of a cell's source from the balance law.
             sharp = state.local.weight.peclet > 1.001 * safe_peclet(self.spaces)
             if anywhere(self.cells.comm, hidden := sharp & source.values.any(axis=(1, 2))):
-                cautious = Operator(*parts, hidden)
-                state = cautious.solve(source)
-                damage = cautious.effect_of_lost_mass(state)
+                parts = self.spaces, transport, source, self.boundary, self.settings
+                state = (cautious := Operator(*parts, hidden)).solve(source)
+                damage = effect_of_lost_mass(cautious, state, self.boundary)
         if state.transport.widening is not None and not self.settings.in_time:
             state = self._without_needless_widening(state)
-            check_stationary_level(self.operator, state)
-        if damage > (0.2 if self.spaces.degree else 0.5):
-            warn(
-                'method="whdg" does not conserve mass, and here the loss changes the solution '
-                'by a fifth or more. Use method="conservative", a higher degree or a finer mesh.'
-            )
+            check_stationary_level(operator, state)
+        self._warn_of_lost_mass(*damage)
+        check_tau(state)
+        return state
+
+    def doubts(self, state: State) -> dict[str, np.ndarray]:
+        """The `data_doubts` of the last stationary solve."""
+        return data_doubts(state, self.equation.surveys, state.transport.reaction.mean[:, 0])
+
+    def solve_stationary(self) -> State:
+        """With the data as they are now."""
+        state = self.solve(*self.sample())
+        if defects := self.noisy_velocity(state, state.transport.reaction):
+            warn_if_they_matter(self.operator, state, defects)
         return state

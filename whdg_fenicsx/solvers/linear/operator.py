@@ -16,7 +16,7 @@ from whdg_fenicsx.method.stabilisation import default_tau
 from whdg_fenicsx.method.weight import cell_peclet, full_weight, share_of
 from whdg_fenicsx.reference.exponential import resolving_degree
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.parallel import anywhere, largest, total
+from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.options import SolverOptions
@@ -38,6 +38,7 @@ class Settings:
     tuned: bool
     quadrature_degree: int | None
     solver: SolverOptions
+    incompressible: bool = False
     in_time: bool = False
     widens: bool = True
 
@@ -143,12 +144,15 @@ class Operator:
         _, blocks = self._boundary.exchange(self.transport)
         return not anywhere(self.spaces.cells.comm, blocks != self.system.exchange[1])
 
+    def _load(self, source: CellField) -> None:
+        if source is not self._source:
+            self._local.set_loads(assemble_loads(self.spaces, self._assemblers, source))
+            self._source = source
+
     def _solve(self, source: CellField, traces: np.ndarray, given: np.ndarray) -> State:
         cells, fed = self.spaces.cells, np.hstack([traces, given]).any(axis=1)
         with stage(cells.comm, "right side"):
-            if source is not self._source:
-                self._local.set_loads(assemble_loads(self.spaces, self._assemblers, source))
-                self._source = source
+            self._load(source)
             outflows = self._local.outflows(traces)
         traces = self.system.solve(traces, outflows, given, self._checked)
         with stage(cells.comm, "recovery"):
@@ -166,23 +170,35 @@ class Operator:
         )
         return self._solve(source, *data)
 
-    def respond(self, source: CellField) -> State:
-        """Solve with this source and no boundary data."""
-        return self._solve(
-            source, *np.zeros((2, self.spaces.skeleton.count, self.spaces.trace_size))
-        )
+    def respond(self, source: CellField, given: np.ndarray | None = None) -> State:
+        """Solve with this source and no boundary data, or with outflows [facet, mode] of facets."""
+        zeros = np.zeros((self.spaces.skeleton.count, self.spaces.trace_size))
+        return self._solve(source, zeros, zeros if given is None else given)
 
-    def effect_of_lost_mass(self, state: State) -> float:
-        """Roughly how much the mass that the paper's scheme loses changes the solution."""
-        if self.spaces.conservative:
-            return 0.0
-        skeleton, comm = self.spaces.skeleton, self.spaces.cells.comm
-        production, outflows = state.production(), state.outflows[:, :, 0]
-        lost = production - np.einsum("cf->c", outflows)
-        throughput = total(comm, np.abs(production))
-        throughput += total(comm, np.abs(outflows[skeleton.exterior[skeleton.cell_facets]]))
-        if total(comm, np.abs(lost)) <= throughput / 100:
-            return 0.0
-        shares = skeleton.sum_from_cells(lost[:, None] / skeleton.per_cell)
-        change = self.system.solver.response(shares)
-        return change / largest(comm, np.abs(state.density.mean), initial=1e-300)
+    def in_cells(self, traces: np.ndarray, source: CellField) -> tuple[np.ndarray, np.ndarray]:
+        """The density [cell, W] and the outflows that the cells have for any traces."""
+        self._load(source)
+        _, density, outflows = self._local.recover(traces)
+        return density, outflows
+
+    def adjoint(self, density: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+        """What a unit of a cell's outflow [facet, mode] is worth to a goal.
+
+        The goal is the sum of `density` [cell, W] times U, and the outflow through some facets.
+        """
+        skeleton, size = self.spaces.skeleton, self.spaces.trace_size
+        own = np.zeros((skeleton.count, size))
+        own[chosen, 0] = 1
+        by_cell = own[skeleton.cell_facets].reshape(-1, 1, skeleton.per_cell * size)
+        slopes = by_cell @ self._local.outflow_of_traces()
+        slopes += density[:, None] @ self._local.density_of_traces()
+        slopes = slopes.reshape(-1, skeleton.per_cell, size)
+        return own + self.system.solve_transposed(skeleton.sum_over_cells(slopes))
+
+    def respond_roughly(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The traces [facet, mode] and the outflows [facet] for sources [facet, 1] on facets."""
+        traces = self.system.solver.rough_response(sources)
+        by_cell = self._local.outflow_of_traces()[:, :: self.spaces.trace_size]
+        own = traces[self.spaces.skeleton.cell_facets].reshape(by_cell.shape[::2])
+        outflows = self.spaces.skeleton.sum_over_cells(by_cell @ own[..., None])
+        return traces, (outflows + sources)[:, 0]

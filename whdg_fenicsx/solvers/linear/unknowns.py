@@ -50,12 +50,12 @@ class State:
             return self.flux
         return self.flux + self.local.carried(self.density)
 
-    def jumps(self) -> np.ndarray:
-        """The root mean square [cell, local facet] of Û - U."""
-        spaces = self.local.spaces
-        restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
+    def jumps(self, density: CellField | None = None) -> np.ndarray:
+        """The root mean square [cell, local facet] of Û less U, or less another density."""
+        spaces, density = self.local.spaces, density or self.density
+        restrictions = facets.restrictions(spaces.cells.type, density.degree, spaces.degree)
         jumps = spaces.as_cells_see(self.traces[spaces.skeleton.cell_facets])
-        jumps -= np.tensordot(self.density.values[:, 0], restrictions, axes=(1, 1))
+        jumps -= np.tensordot(density.values[:, 0], restrictions, axes=(1, 1))
         return np.hypot.reduce(jumps, axis=2, initial=0)
 
     def production(self) -> np.ndarray:

@@ -1,0 +1,42 @@
+"""The outflow through a part of the boundary, without the round-off of large opposing terms.
+
+Before a barrier the density is nearly even, and its flux is the difference of nearly equal traces.
+The same flow passes a cut through the barrier, where the terms are small.
+"""
+
+import numpy as np
+
+from whdg_fenicsx.solvers.linear.unknowns import State
+from whdg_fenicsx.support.parallel import largest, total
+
+
+def term_sizes(state: State) -> np.ndarray:
+    """About the size [cell] of the terms that a cell's outflows are the sum of."""
+    cells, transport = state.density.cells, state.transport
+    thinness = np.sqrt(np.einsum("cax,cax->c", cells.inverse, cells.inverse))
+    thinness *= state.density.degree + 2
+    rates = (transport.alpha.mean[:, 0] * thinness + transport.drift.magnitude()) * thinness
+    traces = np.abs(state.traces[state.local.spaces.skeleton.cell_facets, 0]).max(axis=1)
+    return rates * cells.volume * traces
+
+
+def outflow(state: State, chosen: np.ndarray) -> float:
+    """Through the flagged facets. Collective."""
+    skeleton, outflows = state.local.spaces.skeleton, state.outflows[:, :, 0]
+    comm, around, terms = skeleton.comm, skeleton.cell_facets, term_sizes(state)
+    plain, noise = total(comm, outflows[chosen[around]]), 1e-15 * total(comm, terms)
+    if noise < 1e-9 * abs(plain):
+        return plain
+    free = np.isnan(state.prescribed)
+    own, given = chosen & free, np.nan_to_num(state.prescribed)[: skeleton.owned]
+    joining = largest(comm, skeleton.passes_to(own, terms)[free & ~chosen])
+    reached = skeleton.connected_to(own, terms > 4 * joining)
+    inside = (terms > 4 * joining) & reached[around[:, 0]]
+    sides = reached[around] & ~inside[:, None]
+    made = np.abs(state.source.mean[inside, 0]) @ state.density.cells.volume[inside]
+    if 1e-15 * total(comm, terms @ sides.any(axis=1) + made) > noise / 100:
+        return plain
+    signs = 1 * chosen[: skeleton.owned] - reached[: skeleton.owned]
+    on_cut = total(comm, state.production()[inside].sum() + outflows[sides].sum() + signs @ given)
+    # The paper's scheme also loses mass on the way.
+    return on_cut if state.local.spaces.conservative or abs(on_cut - plain) < 10 * noise else plain

@@ -1,0 +1,121 @@
+"""The error from data that vary within a cell faster than its polynomials can.
+
+Their moments are right, so what is left out has no mean, and mostly acts within its cell. A
+resistance or a sink acts everywhere, by its share of all that the solution dissipates.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from whdg_fenicsx.data.survey import Survey
+from whdg_fenicsx.solvers.linear.unknowns import State
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import anywhere, largest, root_of_squares, total
+
+_TOLERATED = 0.1
+
+
+class _Cells:
+    """The sizes [cell] of a solution's terms, for a density whose largest value is about 1."""
+
+    def __init__(self, state: State, reaction: np.ndarray, rate: float) -> None:
+        spaces, transport = state.local.spaces, state.transport
+        cells, self.comm, self.order = spaces.cells, spaces.cells.comm, spaces.degree + 2
+        self.scale = largest(cells.comm, state.density.magnitude()) or 1.0
+        self.volume, self.u = cells.volume, state.density.scaled(1 / self.scale).magnitude()
+        self.alpha, speed = transport.alpha.mean[:, 0], transport.drift.magnitude()
+        self.width = 1 / np.sqrt(np.einsum("cax,cax->c", cells.inverse, cells.inverse))
+        self.spreading = self.alpha * (2 * self.order / self.width) ** 2 + reaction + rate
+        self.removal = self.spreading + 2 * speed * self.order / self.width
+        traces = state.traces[spaces.skeleton.cell_facets, 0] / self.scale
+        self.diffused = self.alpha * (np.ptp(traces, axis=1) / self.width) ** 2 * cells.volume
+        self.reacted = reaction * self.u**2 * cells.volume
+        carried = (rate + speed / cells.extent) * self.u**2 * cells.volume
+        self.dissipated = total(cells.comm, self.diffused + self.reacted + carried) or 1.0
+
+    def within(self, errors: np.ndarray) -> np.ndarray:
+        """Parts of the relative L² error, for errors of the density that stay in their cells."""
+        squares = np.minimum(errors, 1e100) ** 2 * self.volume
+        norm = total(self.comm, self.u**2 * self.volume)
+        whole = total(self.comm, squares)
+        return squares / (np.sqrt(whole) * np.sqrt(norm or whole) or 1.0)
+
+    def everywhere(self, errors: np.ndarray, whole: float) -> np.ndarray:
+        """Parts of the relative error, for signed errors of an integral, which may cancel."""
+        errors = errors * self.volume
+        size = max(abs(total(self.comm, errors)), root_of_squares(self.comm, errors))
+        return (
+            np.abs(errors)
+            / (total(self.comm, np.abs(errors)) or 1.0)
+            * min(size / (whole or np.inf), 1)
+        )
+
+
+def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float) -> np.ndarray:
+    misfit, skeleton = survey.misfit, state.local.spaces.skeleton
+    if name == "source":
+        made = total(cells.comm, np.abs(survey.moments[:, 0, 0]) * cells.volume)
+        passed = max(made, cells.dissipated * cells.scale)
+        return cells.within(misfit / cells.scale / cells.removal) + cells.everywhere(
+            survey.uncertainty, passed
+        )
+    if name == "initial":
+        held = total(cells.comm, np.abs(survey.moments[:, 0, 0]) * cells.volume)
+        return cells.within(misfit / cells.scale * rate / cells.spreading) + cells.everywhere(
+            survey.uncertainty, held
+        )
+    if name == "beta":
+        return cells.within(cells.u * misfit * 2 * cells.order / cells.width / cells.removal)
+    if name == "reaction":
+        screening = np.minimum(misfit * cells.width**2 / cells.alpha / cells.order, 1)
+        screened = screening * cells.reacted / cells.dissipated / cells.order
+        screened += cells.everywhere(survey.uncertainty * cells.u**2, cells.dissipated)
+        return cells.within(cells.u * misfit / cells.removal) + screened
+    if name == "potential":
+        # A barrier that its interpolant misses may stop all the flow.
+        assert state.transport.potential is not None
+        top, bottom = state.transport.potential.extremes()
+        missed = np.maximum(survey.most[:, 0] - top, bottom - survey.least[:, 0]) / cells.alpha
+        heights = np.minimum(np.maximum(missed, 0) * survey.rough, 50)
+        spread = np.minimum(misfit / cells.alpha, 1) / cells.order
+        thickness = misfit / np.maximum(missed * cells.alpha, misfit + 1e-300)
+        hidden = np.minimum(np.expm1(heights) * thickness * cells.width / skeleton.cells.extent, 1)
+        return cells.within(cells.u * spread) + hidden * (cells.u > 0)
+    means, harmonic = survey.moments[:, 0, 0], np.where(survey.rough, survey.harmonic, np.inf)
+    contrast = np.maximum(means / np.maximum(harmonic, 1e-100 * means + 1e-300) - 1, 0)
+    # The edge of a region is off by less than a cell, but a thin layer may be missed altogether.
+    thin = np.logical_or(*survey.thin_features(skeleton, cells.alpha)) & (skeleton.cells.dim > 1)
+    factor = np.where(thin, contrast, np.minimum(contrast, 1) / cells.order)
+    return np.minimum(factor * cells.diffused / cells.dissipated, 1)
+
+
+def data_doubts(
+    state: State, surveys: Mapping[str, Survey], reaction: np.ndarray, rate: float = 0.0
+) -> dict[str, np.ndarray]:
+    """By coefficient, each cell's part of the density's relative error.
+
+    Args:
+        state: The solution.
+        surveys: Those of its coefficients, by name.
+        reaction: The mean rate [cell] of loss.
+        rate: In a run in time, 1 / the time since its start.
+    """
+    comm = state.density.cells.comm
+    rough = {name: survey for name, survey in surveys.items() if anywhere(comm, survey.rough)}
+    if not rough:
+        return {}
+    cells = _Cells(state, np.abs(reaction), rate)
+    return {name: _doubts(name, survey, state, cells, rate) for name, survey in rough.items()}
+
+
+def warn_of_unresolved(state: State, doubts: Mapping[str, np.ndarray]) -> None:
+    """Of each coefficient whose `data_doubts` are large."""
+    cells = state.density.cells
+    for name, parts in doubts.items():
+        if total(cells.comm, parts) > _TOLERATED:
+            warn(
+                f"The mesh does not resolve {name}, which varies within the cell at "
+                f"{cells.locate_worst(parts)} enough to change the solution. Refine the mesh "
+                "there, and let jumps lie on facets."
+            )
