@@ -4,11 +4,13 @@ That integral grows by no more than the sources and the boundary supply. A solut
 this is unstable, whatever the cause.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import total
 
 
@@ -17,41 +19,44 @@ def _size(field: CellField) -> np.ndarray:
     return np.abs(field.values[:, 0]) @ np.ones(field.values.shape[2]) * field.cells.volume
 
 
+@dataclass(frozen=True)
 class Budget:
-    """What has been supplied so far, and what the paper's scheme has lost. It warns once."""
+    """What has been supplied to a rank's cells so far, and what the paper's scheme has lost."""
 
-    def __init__(self, initial: CellField) -> None:
-        self._comm, self._warned = initial.cells.comm, False
-        self._supplied, self._lost = float(_size(initial).sum()), 0.0
+    supplied: float
+    lost: float = 0.0
+
+    @classmethod
+    def starting_from(cls, initial: CellField) -> Self:
+        """That of a run's start."""
+        return cls(float(_size(initial).sum()))
 
     def after_stage(
         self, state: State, source: CellField, reaction: CellField, span: float
-    ) -> None:
-        """Take a stage that stands for this span of time, with the equation's own data."""
+    ) -> Self:
+        """With a stage that stands for this span of time, given the equation's own data."""
         # Without boundary data, the density can only leave.
         fed = state.fed[state.local.spaces.skeleton.cell_facets]
-        supply = np.abs(state.outflows[fed]).sum() + _size(source).sum()
+        supply, loss = np.abs(state.outflows[fed]).sum() + _size(source).sum(), 0.0
         if (growth := np.maximum(reaction.variation() - reaction.mean[:, 0], 0)).any():
             supply += growth @ _size(state.density)
-        self._supplied += span * supply
         if not state.local.spaces.conservative:
-            self._lost += span * (state.production().sum() - state.outflows[:, :, 0].sum())
+            loss = state.production().sum() - state.outflows[:, :, 0].sum()
+        return type(self)(self.supplied + span * supply, self.lost + span * loss)
 
-    def check(self, density: CellField) -> None:
-        """Warn if a step's density is out of bounds."""
-        if self._warned:
-            return
-        supplied = total(self._comm, self._supplied)
-        held = total(self._comm, np.abs(density.physical_mean()) * density.cells.volume)
-        if abs(total(self._comm, self._lost)) > supplied / 5:
-            self._warned = True
-            warn(
-                'method="whdg" does not conserve mass, and over this run the error has reached a '
-                'fifth of it. Use method="conservative", a higher degree or a finer mesh.'
+    def complaint(self, density: CellField, tolerated_loss: float) -> str | None:
+        """What is wrong with a step's density, if it is out of bounds."""
+        comm = density.cells.comm
+        supplied = total(comm, self.supplied)
+        if abs(total(comm, self.lost)) > tolerated_loss * supplied:
+            return (
+                'method="whdg" does not conserve mass, and over this run the error has reached '
+                f'{tolerated_loss:.0%} of it. Use method="conservative", a higher degree or a '
+                "finer mesh."
             )
-        elif held > 3 * supplied:
-            self._warned = True
-            warn(
+        if total(comm, np.abs(density.physical_mean()) * density.cells.volume) > 3 * supplied:
+            return (
                 "The solution has grown to three times what its data supply, so the scheme is "
                 'unstable here. Refine the mesh, and use method="conservative" with its defaults.'
             )
+        return None
