@@ -1,36 +1,60 @@
 """Coupled, nonlinear species, with or without a potential."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Sampler, check_choice, positive_number, whole_number
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.summaries import Summary
+from whdg_fenicsx.data.survey import Surveyor
 from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.meshing.features import cut_at_features
 from whdg_fenicsx.method.coupled.model import Model
-from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.coupled.transfer import refine_state
 from whdg_fenicsx.problems.binding import bind
 from whdg_fenicsx.problems.equations import Poisson, Species
 from whdg_fenicsx.problems.snapshot import CoupledSolution
-from whdg_fenicsx.solvers.adaptivity import is_inaccurate, warn_of_inaccuracy
+from whdg_fenicsx.solvers.adaptivity import advice_for, is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled import plausibility
-from whdg_fenicsx.solvers.coupled.evolution import (
-    holdings,
-    initial_state,
-    stationary_state,
-    time_step,
-    with_fluxes,
-)
+from whdg_fenicsx.solvers.coupled.evolution import stationary_state
+from whdg_fenicsx.solvers.coupled.history import History
 from whdg_fenicsx.solvers.coupled.newton import Newton
 from whdg_fenicsx.solvers.coupled.resolution import solve_to_resolution
+from whdg_fenicsx.solvers.runs import Plan, Runner
 from whdg_fenicsx.solvers.time_steps import Timeline
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, total
 from whdg_fenicsx.trace.options import SolverOptions
+
+
+def _initial_density(model: Model, index: int, each: Species) -> np.ndarray:
+    """Values [cell, point]. Without any, the mean of the Dirichlet data is the guess."""
+    comm, present, weights = model.cells.comm, model.present[:, index], model.spaces.weights
+    if each.initial is None:
+        given, unit = model.coupling.given[:, 1 + index], model.spaces.vertices.unit_trace
+        given = given & (np.arange(len(given)) < model.skeleton.owned)
+        values = model.given_traces(np.ones(len(model.coupling.electrodes)))[given, 1 + index]
+        mean = total(comm, values @ unit / unit.sum()) / max(total(comm, given), 1)
+        return mean * present[:, None] * np.ones(len(weights))
+    sampler = Sampler(f"The initial of {each.unknown}", each.initial, model.cells)
+    values = sampler.at(model.spaces.points, only=present)[:, 0]
+    if each.valence and anywhere(comm, values < 0):
+        raise ValueError(f"{sampler.name} must not be negative, since it has a valence.")
+    if (survey := Surveyor(sampler, 0)(only=present)) is not None:
+        # Each cell gets its true amount, in a way that makes no value negative.
+        own, means = values[survey.rough], survey.moments[survey.rough, 0]
+        sampled = own @ weights[:, None]
+        overrated = (means * sampled >= 0) & (np.abs(means) < np.abs(sampled))
+        values[survey.rough] = np.where(
+            overrated, own * (means / np.where(overrated, sampled, 1)), own + means - sampled
+        )
+    return values
 
 
 class CoupledProblem:
@@ -71,53 +95,33 @@ class CoupledProblem:
         self._newton = Newton(SolverOptions.checked(petsc_options, petsc_options_prefix))
         kernels.prepare(Cells(msh).comm)
         self._timeline = Timeline(msh.comm, time, scheme)
-        self._model = Model(bind(msh, species, potential, assembly == "auto"), degree)
+        self._model = Model(coupling := bind(msh, species, potential, assembly == "auto"), degree)
         self._potential = potential.unknown.name if potential else None
         self._guessed = [each.unknown.name for each in species if each.initial is None]
-        self._initial = np.array([self._initial_density(*pair) for pair in enumerate(species)])
-        self._state: CoupledState | None = None
-        self._last: CoupledState | None = None  # The latest that solves its equations.
-        self._warned: set[str] = set()
+        # On the finer rule too, for the companion of a run that chooses its steps.
+        initial = {
+            model.spaces.degree: np.array(
+                [_initial_density(model, *pair) for pair in enumerate(species)]
+            )
+            for model in (self._model, self._model.richer)
+        }
+        on_facets = [
+            (s, FacetQuadrature(coupling.skeleton, f, 0, 4)) for s, f in coupling.boundary_data
+        ]
+        summary = Summary(time, [each.sampler for each in coupling.data], on_facets)
+        self._history = History(self._newton, self._timeline, self._model, initial, summary)
+        self._runner = Runner(self._timeline, self._history)
 
     @property
     def time(self) -> float:
         """How far the problem has come."""
         return self._timeline.time
 
-    def _initial_density(self, index: int, each: Species) -> np.ndarray:
-        """Values [cell, point]. Without any, the mean of the Dirichlet data is the guess."""
-        model, comm, present = self._model, self._model.cells.comm, self._model.present[:, index]
-        if each.initial is None:
-            given, unit = model.coupling.given[:, 1 + index], model.spaces.vertices.unit_trace
-            given = given & (np.arange(len(given)) < model.skeleton.owned)
-            values = model.given_traces(np.ones(len(model.coupling.electrodes)))[given, 1 + index]
-            mean = total(comm, values @ unit / unit.sum()) / max(total(comm, given), 1)
-            return mean * present[:, None] * np.ones(len(model.spaces.weights))
-        sampler = Sampler(f"The initial of {each.unknown}", each.initial, model.cells)
-        values = sampler.at(model.spaces.points, only=present)[:, 0]
-        if each.valence and anywhere(comm, values < 0):
-            raise ValueError(f"{sampler.name} must not be negative, since it has a valence.")
-        return values
-
-    def _current(self) -> CoupledState:
-        """The last good state, with the data as they are now."""
+    def _check_mesh(self) -> None:
         if self._model.cells.have_moved():
             raise ValueError(
                 "The mesh has moved since the CoupledProblem was made. Make a new one."
             )
-        model = self._model.resampled()
-        if self._state is None:
-            state = initial_state(self._newton, model, self._initial)
-        else:
-            state = replace(self._state, model=model, held=holdings(self._state), rate=0.0)
-        plausibility.check_laws(state)
-        return state
-
-    def _warn(self, complaints: Iterable[str]) -> None:
-        for complaint in list(complaints):
-            if complaint not in self._warned:
-                self._warned.add(complaint)
-                warn(complaint)
 
     def _check_amounts_are_given(self) -> None:
         coupling = self._model.coupling
@@ -147,61 +151,83 @@ class CoupledProblem:
         rtol = None if rtol is None else positive_number("rtol", rtol)
         max_cells = whole_number("max_cells", max_cells, 1)
         self._check_amounts_are_given()
-        state = stationary_state(self._newton, self._current())
-        finest, error = solve_to_resolution(self._newton, state, rtol, max_cells)
-        self._state, self._guessed = replace(state, held=None), []
-        self._last, self._warned = state, set()
+        self._check_mesh()
+        guess = self._history.resume()
+        finest = state = stationary_state(self._newton, guess)
+        data = [datum.sampler for datum, _ in guess.model.coupling.watch.rough] if rtol else []
+        for refinement in cut_at_features(guess.model.skeleton, data, max_cells):
+            finest = refine_state(finest, refinement)
+        if finest is not state:
+            finest = stationary_state(self._newton, finest)
+        last = solve_to_resolution(self._newton, finest, rtol, max_cells)
+        self._history.settle(state)
+        self._runner.restart()
+        self._guessed, finest = [], last.solved
         (signs := plausibility.SignWatch(finest.model)).record(finest)
-        self._warn([*signs.complaints(), *plausibility.diffusion_complaints(finest)])
-        if is_inaccurate(error, rtol):
-            warn_of_inaccuracy(f"{error:.1e}", state.model.cells, rtol, max_cells)
-        return CoupledSolution(finest, self._potential, self.time, error)
+        for complaint in [*signs.complaints(), *plausibility.diffusion_complaints(finest)]:
+            warn(complaint)
+        if is_inaccurate(last.error, rtol):
+            causes = plausibility.data_complaints(finest.model, min(last.error, 1) / 4)
+            advice = " ".join([*causes, last.obstacle or advice_for(finest.model.skeleton)])
+            warn_of_inaccuracy(f"{last.error:.1e}", rtol, advice)
+        return CoupledSolution(finest, self._potential, self.time, last.error)
 
-    def _start(self) -> CoupledState:
+    def _planned(self, times: npt.ArrayLike, dt: float | None, rtol: float | None) -> Plan:
+        plan = Plan.checked(self.time, times, dt, rtol)
         if self._guessed:
             raise ValueError(f"A run in time needs an initial density for {self._guessed[0]}.")
-        self._timeline.set_clock(self.time)
-        self._signs = plausibility.SignWatch(self._model)
-        self._state = self._current()
-        return self._state
+        self._check_mesh()
+        self._history.prepare(plan.stops[-1])
+        return plan
 
-    def _step(self, dt: float, end: float) -> CoupledState:
-        assert self._state is not None
-        state = time_step(self._newton, self._timeline, self._state, dt, end)
-        self._signs.record(state)
-        self._warn(plausibility.diffusion_complaints(state))
-        self._state = self._last = state
-        return state
-
-    def _run(
-        self, end: float, dt: float, every: float, progress: bool
+    def _solutions(
+        self, plan: Plan, every: float, progress: bool, first: bool
     ) -> Iterator[CoupledSolution]:
-        for state in self._timeline.run(end, dt, every, progress, self._step):
-            self._warn(plausibility.layer_complaints(state))
-            if self.time == end:
-                self._warn([*self._signs.complaints(), *plausibility.jump_complaints(state)])
-            yield CoupledSolution(state, self._potential, self.time)
+        dt = plan.dt or (plan.stops[-1] - self.time) / 100
+        if first:
+            yield CoupledSolution(
+                self._history.state(dt), self._potential, self.time, self._runner.error()
+            )
+        for _ in self._runner.run(plan, every, progress):
+            self._history.audit(self.time == plan.stops[-1])
+            yield CoupledSolution(
+                self._history.state(dt), self._potential, self.time, self._runner.error()
+            )
 
-    def advance(self, end_time: float, dt: float, *, progress: bool = True) -> CoupledSolution:
+    def advance(
+        self,
+        end_time: float,
+        dt: float | None = None,
+        *,
+        rtol: float | None = None,
+        progress: bool = True,
+    ) -> CoupledSolution:
         """Go on in time to `end_time`, and return the solution there.
 
         Args:
             end_time: Where to stop.
             dt: The step, which is shortened so that a whole number of steps fits. One in which
-                Newton's method fails is taken in parts.
+                Newton's method fails is taken in parts. With `rtol`, the longest step.
+            rtol: Choose the steps for this relative L² error of each unknown, as for
+                `TransientProblem.solve`.
             progress: Show a progress bar on rank 0.
         """
-        end, dt = self._timeline.checked(end_time, dt)
-        self._start()
-        (solution,) = self._run(end, dt, math.inf, progress)
+        *_, solution = self._solutions(self._planned(end_time, dt, rtol), math.inf, progress, False)
         return solution
 
     def steps(
-        self, end_time: float, dt: float, *, every: int = 1, progress: bool = True
+        self,
+        end_time: npt.ArrayLike,
+        dt: float | None = None,
+        *,
+        rtol: float | None = None,
+        every: int = 1,
+        progress: bool = True,
     ) -> Iterator[CoupledSolution]:
-        """Like `advance`, but yield the current solution, that of `every` steps, and the last."""
-        end, dt = self._timeline.checked(end_time, dt)
-        every, state = whole_number("every", every, 1), self._start()
-        first = self._last or with_fluxes(self._newton, state, dt)
-        yield CoupledSolution(first, self._potential, self.time)
-        yield from self._run(end, dt, every, progress)
+        """Like `advance`, but yield the current solution, that of `every` steps, and the last.
+
+        For a list of times as `end_time`, it yields the solutions at exactly those.
+        """
+        plan, every = self._planned(end_time, dt, rtol), whole_number("every", every, 1)
+        first = not plan.listed or plan.stops[0] == self.time
+        yield from self._runner.guarded(self._solutions(plan, every, progress, first))

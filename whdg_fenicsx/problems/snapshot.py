@@ -12,7 +12,7 @@ from whdg_fenicsx.data.conditions import Where, select_facets
 from whdg_fenicsx.data.functions import filled_function
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.local.tensors import residuals
-from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
+from whdg_fenicsx.method.coupled.drawing import Profiles, output_degree
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.reference import elements
 from whdg_fenicsx.solvers.coupled.evolution import stored
@@ -35,8 +35,8 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
     Attributes:
         time: The time that it belongs to.
         mesh: The mesh, which `rtol` may have refined.
-        error: For a stationary solution, the largest estimated relative L² error of an unknown.
-            None in time.
+        error: The largest estimated relative L² error of an unknown. None after steps of a fixed
+            length.
     """
 
     def __init__(
@@ -47,7 +47,8 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         self._fields = {name: 1 + i for i, name in enumerate(model.coupling.names)}
         degree = max(output_degree(state), spaces.degree + 2) if model.weighted else spaces.degree
         blank = spaces.blank(("DG", max(degree, int(spaces.vertices.usable)), ()))
-        densities = densities_at(state, blank.function_space.element.interpolation_points)
+        nodes = blank.function_space.element.interpolation_points
+        densities = Profiles(state).at(model.cells.indices, nodes)[0].swapaxes(0, 1)
         self._functions = {
             name: filled_function(blank, name, values[..., None])
             for name, values in zip(self._fields, densities, strict=True)

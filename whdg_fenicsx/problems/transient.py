@@ -5,22 +5,15 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
 
-import numpy as np
+import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from whdg_fenicsx.data.coefficients import (
-    Coefficient,
-    Sampler,
-    whole_number,
-)
-from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.coefficients import Coefficient, Sampler, whole_number
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method, discretisation_of
-from whdg_fenicsx.solvers.linear.balance import balanced
-from whdg_fenicsx.solvers.linear.budget import Budget
-from whdg_fenicsx.solvers.linear.escape import EscapeWatch
-from whdg_fenicsx.solvers.linear.operator import Operator
-from whdg_fenicsx.solvers.linear.unknowns import State
+from whdg_fenicsx.solvers.linear.discretisation import Discretisation
+from whdg_fenicsx.solvers.linear.marching import Marching
+from whdg_fenicsx.solvers.runs import Plan, Runner
 from whdg_fenicsx.solvers.time_steps import Timeline
 
 
@@ -30,9 +23,10 @@ class TransientProblem:
     Args:
         msh: The mesh.
         degree: The polynomial degree.
-        initial: The density at the start, as a coefficient.
+        initial: The density at the start, as a coefficient or a `Solution` on this mesh.
         time: A ``Constant`` that holds the starting time, and is set to the time of each stage.
-            Coefficients and boundary data depend on time through it. By default time starts at 0.
+            Coefficients and boundary data depend on time through it. By default time starts at 0,
+            or at that of the `Solution`.
         scheme: ``"sdirk2"``, of second order, or ``"euler"``, backward Euler. Both are L-stable.
         method: As for `DriftDiffusionProblem`; by default the form that conserves mass.
         data: The other arguments of `DriftDiffusionProblem`.
@@ -43,21 +37,24 @@ class TransientProblem:
         msh: mesh.Mesh,
         degree: int = 1,
         *,
-        initial: Coefficient,
+        initial: Coefficient | Solution,
         time: fem.Constant | None = None,
         scheme: Literal["sdirk2", "euler"] = "sdirk2",
         method: Method = "conservative",
         **data: Any,
     ) -> None:
-        self._stages = discretisation_of(DriftDiffusionProblem(msh, degree, method=method, **data))
-        self._timeline = Timeline(self._stages.cells.comm, time, scheme)
-        settings = self._stages.settings
-        solver = replace(settings.solver, reused=True)
-        self._stages.settings = replace(settings, solver=solver, in_time=True)
-        sampled = Sampler("initial", initial, self._stages.cells).project(degree + 2)
-        self._density = sampled.of_degree(degree).with_mean(sampled.physical_mean())
-        self._last: State | None = None
-        self._budget, self._escapes = Budget(self._density), EscapeWatch()
+        stated = discretisation_of(DriftDiffusionProblem(msh, degree, method=method, **data))
+        solver = replace(stated.settings.solver, reused=True)
+        settings = replace(stated.settings, solver=solver, in_time=True)
+        stages = Discretisation(
+            replace(stated.statement, settings=settings), stated.spaces.skeleton
+        )
+        self._cells, self._timeline = stages.cells, Timeline(stages.cells.comm, time, scheme)
+        if isinstance(initial, Solution):
+            self._timeline.time = initial.time if time is None else self._timeline.time
+            initial = initial.u
+        self._marching = Marching(stages, self._timeline, Sampler("initial", initial, self._cells))
+        self._runner = Runner(self._timeline, self._marching)
 
     @property
     def time(self) -> float:
@@ -66,66 +63,67 @@ class TransientProblem:
 
     @time.setter
     def time(self, value: float) -> None:
+        self._marching.shift_start(value - self._timeline.time)
         self._timeline.time = value
+        self._runner.restart()
 
-    def _solve_stage(
-        self, held: np.ndarray, length: float, span: float
-    ) -> tuple[State, np.ndarray]:
-        """One backward Euler step from a density, which counts for a span of the whole step."""
-        start = replace(self._density, values=held)
-        transport, source = self._stages.sample()
-        rate = CellField(start.cells, 0, np.full((start.cells.count, 1, 1), 1 / length))
-        shifted = replace(transport, reaction=transport.reaction + rate)
-        state = self._stages.solve(shifted, source + start.scaled(1 / length))
-        if self._stages.spaces.conservative:
-            unforced = start.physical_mean() + length * source.physical_mean()
-            state = balanced(self._operator, state, unforced, transport.reaction, length)
-        self._budget.after_stage(state, source, transport.reaction, span)
-        return state, state.density.values
-
-    @property
-    def _operator(self) -> Operator:
-        assert self._stages.operator is not None
-        return self._stages.operator
-
-    def _step(self, dt: float, end: float) -> State:
-        state, _ = self._timeline.stages(self._density.values, dt, end, self._solve_stage)
-        self._budget.check(state.density)
-        length = self._timeline.stage_share * dt
-        self._escapes.after_step(self._operator, state, self._density, dt, length)
-        self._density, self._last = state.density, state
-        return state
-
-    def _advance(self, end: float, dt: float, every: float, progress: bool) -> Iterator[Solution]:
-        for state in self._timeline.run(end, dt, every, progress, self._step):
-            yield Solution(state, self.time)
-
-    def _checked(self, end_time: float, dt: float) -> tuple[float, float]:
-        if self._stages.cells.have_moved():
+    def _planned(self, times: npt.ArrayLike, dt: float | None, rtol: float | None) -> Plan:
+        if self._cells.have_moved():
             raise ValueError("The mesh has moved, which a TransientProblem does not support.")
-        return self._timeline.checked(end_time, dt)
+        plan = Plan.checked(self.time, times, dt, rtol)
+        self._marching.prepare(plan.stops[-1], plan.is_adaptive)
+        return plan
 
-    def solve(self, end_time: float, dt: float, *, progress: bool = True) -> Solution:
+    def _solutions(
+        self, plan: Plan, every: float, progress: bool, first: bool
+    ) -> Iterator[Solution]:
+        dt = plan.dt or (plan.stops[-1] - self.time) / 100
+        if first:
+            yield Solution(self._marching.state(dt), self.time, self._runner.error())
+        for _ in self._runner.run(plan, every, progress):
+            if self.time == plan.stops[-1]:
+                self._marching.audit()
+            yield Solution(self._marching.state(dt), self.time, self._runner.error())
+
+    def solve(
+        self,
+        end_time: float,
+        dt: float | None = None,
+        *,
+        rtol: float | None = None,
+        progress: bool = True,
+    ) -> Solution:
         """Advance to `end_time`, and return the solution there. A later call goes on from it.
 
         Args:
             end_time: Where to stop.
-            dt: The step, which is shortened so that a whole number of steps fits.
+            dt: The step, which is shortened so that a whole number of steps fits. With `rtol`,
+                the longest step.
+            rtol: Choose the steps for this relative L² error; without `dt`, by default for 1e-3.
+                Once the density has fallen to a thousandth of its greatest, the error is relative
+                to that. The mesh stays as it is.
             progress: Show a progress bar on rank 0.
+
+        Warns:
+            AccuracyWarning: If the estimated error of the steps and the mesh together is more than
+                twice `rtol`, or with neither `rtol` nor `dt`, more than 5%.
         """
-        (solution,) = self._advance(*self._checked(end_time, dt), math.inf, progress)
+        *_, solution = self._solutions(self._planned(end_time, dt, rtol), math.inf, progress, False)
         return solution
 
     def steps(
-        self, end_time: float, dt: float, *, every: int = 1, progress: bool = True
+        self,
+        end_time: npt.ArrayLike,
+        dt: float | None = None,
+        *,
+        rtol: float | None = None,
+        every: int = 1,
+        progress: bool = True,
     ) -> Iterator[Solution]:
-        """Like `solve`, but yield the current solution, that of `every` steps, and the last."""
-        end, dt = self._checked(end_time, dt)
-        every = whole_number("every", every, 1)
-        if self._last is None:
-            # A very short step finds the flux and the traces that go with the initial density.
-            self._timeline.set_clock(self.time)
-            instant, _ = self._solve_stage(self._density.values, 1e-6 * dt, 0.0)
-            self._last = replace(instant, density=self._density)
-        yield Solution(self._last, self.time)
-        yield from self._advance(end, dt, every, progress)
+        """Like `solve`, but yield the current solution, that of `every` steps, and the last.
+
+        For a list of times as `end_time`, it yields the solutions at exactly those.
+        """
+        plan, every = self._planned(end_time, dt, rtol), whole_number("every", every, 1)
+        first = not plan.listed or plan.stops[0] == self.time
+        yield from self._runner.guarded(self._solutions(plan, every, progress, first))

@@ -1,7 +1,7 @@
 """Coupled species in time, and their stationary state from a guess that may be poor."""
 
 import contextlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -57,29 +57,37 @@ def with_fluxes(newton: Newton, state: CoupledState, dt: float) -> CoupledState:
     return backward_euler(newton, with_suited_regimes(state), holdings(state), length)
 
 
-def _whole_step(
-    newton: Newton, timeline: Timeline, state: CoupledState, dt: float, end: float
-) -> CoupledState:
-    latest = with_suited_regimes(state)
+@dataclass(frozen=True, eq=False)
+class Instant:
+    """A state in a run, with the `Step`'s speeds that led to it."""
 
-    def stage(held: np.ndarray, length: float, _: float) -> tuple[CoupledState, np.ndarray]:
+    state: CoupledState
+    speeds: np.ndarray | None = None
+
+
+def whole_step(
+    newton: Newton, timeline: Timeline, start: Instant, dt: float, end: float
+) -> Instant:
+    """A step of `dt` to the time `end`."""
+    latest = with_suited_regimes(start.state)
+
+    def stage(held: np.ndarray, length: float) -> tuple[CoupledState, np.ndarray]:
         nonlocal latest
         guess = replace(latest, model=latest.model.resampled())
         latest = backward_euler(newton, guess, held, length)
         return latest, stored(latest)
 
-    return timeline.stages(holdings(state), dt, end, stage)[0]
+    step = timeline.step(holdings(start.state), dt, end, stage, start.speeds)
+    return Instant(step.stages[-1], step.speeds)
 
 
-def time_step(
-    newton: Newton, timeline: Timeline, state: CoupledState, dt: float, end: float
-) -> CoupledState:
+def time_step(newton: Newton, timeline: Timeline, state: Instant, dt: float, end: float) -> Instant:
     """A step of `dt` to the time `end`, in halves and quarters where Newton's method fails."""
     pending, failures = [(0, end)], 0
     while pending:
         halvings, until = pending[-1]
         try:
-            state = _whole_step(newton, timeline, state, length := dt / 2**halvings, until)
+            state = whole_step(newton, timeline, state, length := dt / 2**halvings, until)
             pending.pop()
         except SolverError as error:
             failures += 1
@@ -89,7 +97,7 @@ def time_step(
                     f"{length:.2g}. {error} The solution may blow up there, or a law may leave "
                     "its domain."
                 ) from None
-            log_once(state.model.cells.comm, "No convergence; halving a step of %.3g", length)
+            log_once(timeline.comm, "No convergence; halving a step of %.3g", length)
             pending[-1:] = (halvings + 1, until), (halvings + 1, until - length / 2)
     return state
 
