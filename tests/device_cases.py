@@ -3,8 +3,10 @@
 from dataclasses import replace
 
 import numpy as np
+from box_method import Layer
 from meshes import shuffled_mesh
 from reference_devices import SILICON
+from stacks import Case
 
 from whdg_fenicsx import semiconductor as sc
 
@@ -34,3 +36,11 @@ def open_base(**data):
         return np.where(np.abs(x[0] - 1.5e-6) < 0.5e-6, -1e23, 1e25)
 
     return bar(30, 3e-6, doping=doping, material=material(1e4), **data)
+
+
+# A lit absorber behind a window of 20 nm.
+WINDOW = Case(
+    [Layer(2e-8, 1e24, gap=2.4, middle=-0.5, lifetime=1e-9), Layer(1e-6, -1e22, gap=1.5)],
+    [-0.3],
+    generation=lambda x: 1e28 * np.exp(-1e7 * x),
+)

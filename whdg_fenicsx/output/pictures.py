@@ -12,6 +12,7 @@ from ufl.algorithms.analysis import extract_coefficients
 
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.output.shaped import ShapedFunction
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.support.files import PathLike, replacing
 from whdg_fenicsx.support.parallel import collectively, total
@@ -97,7 +98,14 @@ def plot(
     room = (_MOST_POINTS / total(cells.comm, cells.count)) ** (1 / cells.dim) - 1
     steps = max(1, min(wanted + 1, int(room)))
     points = basix.create_lattice(cells.type, steps, basix.LatticeType.equispaced, True)
-    samples = Sampler("The result", quantity, cells, bool(quantity.ufl_shape)).at(points)
+    if isinstance(quantity, ShapedFunction):
+        samples = quantity.formula(cells.indices, points)[:, None]
+        # A few small cells hardly show in a picture.
+        coarse = quantity.errors > 1
+        if total(cells.comm, cells.volume[coarse]) > total(cells.comm, cells.volume) / 20:
+            quantity.warn_if_coarse(cells, coarse, 1)
+    else:
+        samples = Sampler("The result", quantity, cells, bool(quantity.ufl_shape)).at(points)
     values = samples[:, 0] if samples.shape[1] == 1 else np.hypot.reduce(samples, axis=1)
     pieces = cells.comm.gather((cells.positions(points), values))
 

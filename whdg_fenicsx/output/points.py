@@ -8,15 +8,19 @@ from dolfinx import fem, geometry
 
 from whdg_fenicsx.data.coefficients import finite_numbers, whole_number
 from whdg_fenicsx.geometry.cells import Cells, adjugate
+from whdg_fenicsx.output.shaped import ShapedFunction
 from whdg_fenicsx.problems.solution import Solution, function_of
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.parallel import anywhere, collectively
 
 _SLACK = 1e-9
+_TOLERATED_ERROR = 0.3
 
 
-def _contains(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Decided in reference coordinates, since DOLFINx's own test has an absolute tolerance."""
+def _pull_back(
+    cells: Cells, candidates: np.ndarray, x: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Reference points, and whether they are inside. DOLFINx's test has an absolute tolerance."""
     offsets, target = cells.offsets[candidates], x[:, : cells.dim] - cells.origin[candidates]
     derivatives = polynomials.derivatives(cells.type, cells.degree)
     reference = np.full(target.shape, 0.25)
@@ -31,7 +35,7 @@ def _contains(cells: Cells, candidates: np.ndarray, x: np.ndarray) -> np.ndarray
             reference.sum(axis=1) if polynomials.is_simplex(cells.type) else reference.max(axis=1)
         )
         converged = np.abs(step).max(axis=1) < 1e-6
-        return converged & (reference.min(axis=1) > -_SLACK) & (reach < 1 + _SLACK)
+        return reference, converged & (reference.min(axis=1) > -_SLACK) & (reach < 1 + _SLACK)
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> np.ndarray:
@@ -69,17 +73,23 @@ def evaluate(
     tree = geometry.bb_tree(cells.msh, cells.dim, padding=padding, entities=cells.indices)
     boxes = geometry.compute_collisions_points(tree, x)
     which = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
-    inside = _contains(cells, boxes.array, x[which])
+    reference, inside = _pull_back(cells, boxes.array, x[which])
     which, size = which[inside], function.function_space.value_size
     sums = np.zeros((len(x), size + 1))
+    own = boxes.array[inside]
     with collectively(cells.comm):
         if len(which):
-            values = function.eval(x[which], boxes.array[inside]).reshape(-1, size)
+            if isinstance(function, ShapedFunction):
+                values = function.formula(own, np.clip(reference[inside, None], 0, 1))
+            else:
+                values = function.eval(x[which], own).reshape(-1, size)
             np.add.at(sums, which, np.pad(values, ((0, 0), (0, 1)), constant_values=1))
     cells.comm.Allreduce(MPI.IN_PLACE, sums)
     lost = sums[:, -1] == 0
     if lost.any() and outside is None:
         raise ValueError(f"The point {x[lost][0, : cells.dim].tolist()} is outside the mesh.")
+    if isinstance(function, ShapedFunction):
+        function.warn_if_coarse(cells, own, _TOLERATED_ERROR)
     means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
     means[lost] = outside
     return means if function.ufl_shape else means[:, 0]

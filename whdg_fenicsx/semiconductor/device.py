@@ -1,6 +1,7 @@
 """A device, and sweeps of its bias."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,16 +15,18 @@ from whdg_fenicsx.data.coefficients import (
     positive_number,
     whole_number,
 )
+from whdg_fenicsx.meshing.features import cut_at_features
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
-from whdg_fenicsx.semiconductor.layout import Materials, create_layout
+from whdg_fenicsx.semiconductor.layout import Layout, Materials, create_layout
 from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
 from whdg_fenicsx.semiconductor.results import Curve, OperatingPoint, describe
-from whdg_fenicsx.solvers.adaptivity import is_inaccurate, warn_of_inaccuracy
+from whdg_fenicsx.solvers.adaptivity import advice_for, is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
+from whdg_fenicsx.solvers.coupled.plausibility import data_complaints
 from whdg_fenicsx.solvers.coupled.ramp import RampError
-from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import largest
+from whdg_fenicsx.support.errors import SolverError, warn
+from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.support.progress import progress_bar
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -36,6 +39,12 @@ class SweepError(SolverError):
     """
 
     curve: Curve
+
+
+def _worst_contact(outcome: Outcome) -> str:
+    """Words that name it, unless all currents have the same error."""
+    errors = {name: error for name, error in outcome.errors.items() if error}
+    return f" for {max(errors, key=errors.__getitem__)!r}" if len(set(errors.values())) > 1 else ""
 
 
 class Device:
@@ -93,17 +102,50 @@ class Device:
             table[:, names.index(name)] = voltages
         return table
 
-    def _continuation(self, rtol: float | None, max_cells: int) -> Continuation:
-        layout, model = self._layout, Model(self._layout, self._degree)
+    def _fitted_layout(self, rtol: float | None, max_cells: int) -> tuple[Layout, float]:
+        """With the data as they are now. Also the largest misplaced share of a region."""
+        layout, comm = replace(self._layout), self._layout.skeleton.comm
+        misplaced = layout.misplaced_regions()
+        if rtol is not None:
+            features = [datum.sampler for datum, _ in layout.watch.rough]
+            features += [
+                s for s in layout.marker_samplers().values() if anywhere(comm, misplaced[s.name])
+            ]
+            for refinement in cut_at_features(layout.skeleton, features, max_cells):
+                layout = layout.refined(refinement)
+            if layout.skeleton is not self._layout.skeleton and misplaced:
+                layout = layout.with_markers_read_again()
+                misplaced = layout.misplaced_regions()
+        shares = {name: total(comm, parts) for name, parts in misplaced.items()}
+        if (share := max(shares.values(), default=0.0)) > (rtol or 0.01):
+            name, cells = max(shares, key=shares.__getitem__), layout.skeleton.cells
+            cure = "pass rtol" if cells.dim == 1 and rtol is None else "make the mesh fit it"
+            warn(
+                f"The edge of {name} runs through cells, as at "
+                f"{cells.locate_worst(misplaced[name])}, and each cell has one material. That "
+                f"changes {100 * share:.2g}% of the region. Its edge must lie on facets: {cure}."
+            )
+        return layout, share
+
+    def _continuation(
+        self, layout: Layout, rtol: float | None, max_cells: int, fields: bool | None
+    ) -> Continuation:
+        model = Model(layout, self._degree)
         rates = [rate for each in layout.materials for rate in getattr(each, "recombination", ())]
         lit, rests = layout.is_lit(model.spaces.points), all(map(rests_in_equilibrium, rates))
-        return Continuation(model, rtol, max_cells, self._options, forced=lit, rests=rests)
+        fields = model.cells.dim == 1 if fields is None else fields
+        return Continuation(
+            model, rtol, max_cells, self._options, forced=lit, rests=rests, fields=fields
+        )
+
+    def _describe(self, voltages: np.ndarray) -> str:
+        return describe(dict(zip(self._layout.contacts, voltages, strict=True)))
 
     def _explain(self, error: SolverError) -> str:
         if not isinstance(error, RampError):
             return str(error)
         state = error.state
-        place = describe(dict(zip(self._layout.contacts, state.voltages, strict=True)))
+        place = self._describe(state.voltages)
         light = f" and {state.forcing:.2g} of the light" if state.forcing else ""
         fall = largest(state.model.cells.comm, state.peclet)
         return (
@@ -119,6 +161,7 @@ class Device:
         *,
         bias: Mapping[str, npt.ArrayLike] | None = None,
         max_cells: int = 30_000,
+        fields: bool | None = None,
         progress: bool = True,
     ) -> Curve:
         """Solve at each voltage of a contact. Each point starts from the nearest solved one.
@@ -126,11 +169,13 @@ class Device:
         Args:
             contact: The contact to sweep.
             voltages: Its voltages in V, in any order.
-            rtol: Refine the mesh until the currents' estimated error, relative to the largest
-                current, is this small. With None the mesh stays as it is.
+            rtol: Refine the mesh until each current's estimated relative error is this small; see
+                `OperatingPoint`. With None the mesh stays as it is.
             bias: The voltages of other contacts: one number each, or one for each point.
                 Contacts that are not named are at 0 V.
             max_cells: No larger mesh is solved on.
+            fields: With `rtol`, also refine until the densities and the levels are right at every
+                point, to a few per cent and about 1 meV. By default that is done in 1D alone.
             progress: Show a progress bar on rank 0.
 
         Raises:
@@ -147,25 +192,37 @@ class Device:
         if cells.have_moved():
             raise ValueError("The mesh has moved since the Device was made. Make a new one.")
         table = self._voltages({**(bias or {}), contact: swept}, len(swept))
-        path = self._continuation(rtol, max_cells)
+        if fields and rtol is None:
+            raise ValueError("fields=True refines the mesh, and so needs an rtol.")
+        layout, misplaced = self._fitted_layout(rtol, max_cells)
+        path, remarks = self._continuation(layout, rtol, max_cells, fields), list[str]()
         points: list[OperatingPoint | None] = [None] * len(table)
         nearest: list[Outcome | None] = [None] * len(table)
         distance, pending = np.abs(table).sum(axis=1), np.ones(len(table), dtype=bool)
-        failure = None
+        failure, missed = None, []
         with progress_bar(cells.comm, len(table), "bias", progress) as advance:
             while pending.any():
                 i = np.flatnonzero(pending)[distance[pending].argmin()]
                 try:
                     outcome = path.solve(table[i], nearest[i])
                 except SolverError as error:
-                    place = describe(dict(zip(self._layout.contacts, table[i], strict=True)))
+                    place = self._describe(table[i])
                     advice = " Pass rtol to refine the mesh." if rtol is None else ""
                     failure = SweepError(
                         f"No solution was found at {place}. {self._explain(error)}{advice}"
                     )
                     break
+                if is_inaccurate(worst := max(outcome.errors.values()), rtol):
+                    remarks += data_complaints(outcome.state.model, min(worst, 1) / 4)
+                    remarks.append(outcome.obstacle or advice_for(layout.skeleton))
+                    missed.append(
+                        f"{worst:.1e} at {self._describe(table[i])}{_worst_contact(outcome)}"
+                    )
                 same = (table == table[i]).all(axis=1)
-                point, away = OperatingPoint(outcome), np.abs(table - table[i]).sum(axis=1)
+                point, away = (
+                    OperatingPoint(outcome, misplaced),
+                    np.abs(table - table[i]).sum(axis=1),
+                )
                 pending &= ~same
                 for j in range(len(table)):
                     points[j] = point if same[j] else points[j]
@@ -176,9 +233,8 @@ class Device:
                 advance(same.sum())
         by_contact = dict(zip(self._layout.contacts, table.T, strict=True))
         curve = Curve(contact, by_contact, points, cells.comm, cells.dim)
-        if missed := [point for point in points if point and is_inaccurate(point.error, rtol)]:
-            places = "; ".join(f"{p.error:.1e} at {describe(p.bias)}" for p in missed)
-            warn_of_inaccuracy(places, cells, rtol, max_cells)
+        if missed:
+            warn_of_inaccuracy("; ".join(missed), rtol, " ".join(dict.fromkeys(remarks)))
         if failure is not None:
             failure.curve = curve
             raise failure
@@ -190,13 +246,14 @@ class Device:
         rtol: float | None = None,
         *,
         max_cells: int = 30_000,
+        fields: bool | None = None,
     ) -> OperatingPoint:
         """Solve at one bias, by default at 0 V on all contacts. The rest is as for `sweep`."""
         others: dict[str, Any] = dict(bias or {})
         first = next(iter(self._layout.contacts))
         voltage = [others.pop(first, 0.0)]
         (point,) = self.sweep(
-            first, voltage, rtol, bias=others, max_cells=max_cells, progress=False
+            first, voltage, rtol, bias=others, max_cells=max_cells, fields=fields, progress=False
         ).points
         assert point is not None
         return point

@@ -8,13 +8,17 @@ import numpy as np
 from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
-from whdg_fenicsx.data.conditions import select_disjoint, select_regions
+from whdg_fenicsx.data.conditions import select_disjoint, select_region, select_regions
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.watch import Datum, marker_sampler, misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.description import Coupling
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.semiconductor import units
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic
 from whdg_fenicsx.semiconductor.materials import (
     BOLTZMANN,
@@ -37,10 +41,14 @@ class Layout(Coupling):
 
     Attributes:
         region: By cell, the place of its material in `materials`.
+        markers: By material, the callable that marks its region, if one does.
+        material_levels: The `levels` [material, carrier].
     """
 
     materials: list[Material]
     region: np.ndarray
+    markers: list[Any]
+    material_levels: np.ndarray
     contacts: dict[str, Ohmic | Gate]
     doping: Any
     generation: Any
@@ -51,7 +59,9 @@ class Layout(Coupling):
         return self.present[:, 0]
 
     def is_lit(self, points: np.ndarray) -> bool:
-        """Whether there is any generation at these points of the cells."""
+        """Whether there is any generation, at these points of the cells or between them."""
+        if any(datum.sampler.name == "generation" for datum, _ in self.watch.rough):
+            return True
         sampler = Sampler("generation", self.generation, self.skeleton.cells)
         return anywhere(self.skeleton.comm, sampler.at(points, only=self.conducting))
 
@@ -96,6 +106,59 @@ class Layout(Coupling):
             generation=refinement.carry(self.generation),
         )
 
+    def marker_samplers(self) -> dict[int, Sampler]:
+        """The markers as coefficients, by material."""
+        cells = self.skeleton.cells
+        return {
+            i: marker_sampler(m, cells, _region_name(i)) for i, m in enumerate(self.markers) if m
+        }
+
+    def misplaced_regions(self) -> dict[str, np.ndarray]:
+        """By name, the `misplaced_shares` of each marked region."""
+        return {
+            s.name: misplaced_shares(s, self.region == i) for i, s in self.marker_samplers().items()
+        }
+
+    def with_markers_read_again(self) -> Self:
+        """Each marked cell goes to the one marker that claims it now, if only one does."""
+        cells, region = self.skeleton.cells, self.region.copy()
+        claims = np.array(
+            [select_region(cells, m or [], "", may_be_empty=True) for m in self.markers]
+        )
+        moves = np.array([m is not None for m in self.markers])[region] & (claims.sum(axis=0) == 1)
+        region[moves] = claims.argmax(axis=0)[moves]
+        laws = [law for law, _ in self.laws]
+        layout = replace(
+            self, **_by_region(region, self.materials, self.material_levels, laws, cells)
+        )
+        _check_contacts(layout)
+        return layout
+
+
+def _region_name(index: int) -> str:
+    return f"the region of material {index}"
+
+
+def _by_region(
+    region: np.ndarray, materials: list[Material], levels: np.ndarray, laws: list[Law], cells: Cells
+) -> dict[str, Any]:
+    """Those attributes of a `Layout` that follow from each cell's material."""
+    conducts, data = np.array([isinstance(each, Semiconductor) for each in materials]), {}
+    for i, law in enumerate(laws):
+        for field in law.fields:
+            key = field.name, id(field.value)
+            if key not in data:
+                sampler = Sampler(field.name, field.value, cells)
+                data[key] = Datum(sampler, region < 0, field.name != "generation")
+            data[key].cells[region == i] = True
+    return {
+        "region": region,
+        "present": np.repeat(conducts[region, None], 2, axis=1),
+        "levels": levels[region],
+        "laws": [(law, region == i) for i, law in enumerate(laws)],
+        "data": list(data.values()),
+    }
+
 
 def _regions(material: Materials) -> list[tuple[Any, Material]]:
     if isinstance(material, Semiconductor | Insulator):
@@ -119,6 +182,7 @@ def _levels(material: Material, temperature: float, thermal_voltage: float) -> t
             f"A material's values hold at {material.temperature:g} K, but the device is at "
             f"{temperature:g} K. They are not adjusted."
         )
+    units.check_material(material, temperature)
     return log_densities(material, thermal_voltage)
 
 
@@ -150,8 +214,6 @@ def create_layout(
     """Check a description and bind it to its mesh."""
     skeleton = Skeleton(cells := Cells(msh))
     thermal_voltage = BOLTZMANN * positive_number("temperature", temperature) / CHARGE
-    if not 1e-9 < cells.extent < 0.05:
-        warn(f"The device is {cells.extent:g} m across. Is its mesh in metres?")
     if not isinstance(contacts, Mapping) or not contacts:
         raise ValueError("contacts must be a dict of named contacts, with at least one.")
     for name, contact in contacts.items():
@@ -160,18 +222,22 @@ def create_layout(
     places = {f"The contact {name!r}": contact.where for name, contact in contacts.items()}
     facets = dict(zip(contacts, select_disjoint(skeleton, places), strict=True))
     pairs = _regions(material)
-    named = [(f"the region of material {i}", region) for i, (region, _) in enumerate(pairs)]
+    named = [(_region_name(i), region) for i, (region, _) in enumerate(pairs)]
     region, materials = select_regions(cells, named, "material"), [each for _, each in pairs]
     conducts = np.array([isinstance(each, Semiconductor) for each in materials])
     if not conducts.any():
         raise ValueError("A device needs a semiconductor.")
-    doping = Sampler("doping", doping, cells).value
+    sampler, permittivity = Sampler("doping", doping, cells), max(m.permittivity for m in materials)
+    sampled = sampler.at(polynomials.plain_rule(cells.type, 4)[0], only=conducts[region])
+    units.check_size(cells, sampled, permittivity, thermal_voltage)
+    doping = sampler.value
     generation = Sampler("generation", generation, cells).value
     laws = [material_law(cells.comm, m, doping, generation, thermal_voltage) for m in materials]
     ohmic = [name for name, contact in contacts.items() if isinstance(contact, Ohmic)]
     given = np.zeros((skeleton.count, 3), dtype=bool)
     for name, flags in facets.items():
         given[flags, : 3 if name in ohmic else 1] = True
+    levels = np.array([_levels(m, temperature, thermal_voltage) for m in materials])
     layout = Layout(
         skeleton=skeleton,
         names=CARRIERS,
@@ -179,19 +245,23 @@ def create_layout(
         positive=np.full(2, True),
         floors=np.zeros(2),
         noise=np.zeros(2),
-        present=np.repeat(conducts[region, None], 2, axis=1),
-        levels=np.array([_levels(m, temperature, thermal_voltage) for m in materials])[region],
-        laws=[(law, region == i) for i, law in enumerate(laws)],
+        **_by_region(region, materials, levels, laws, cells),
+        material_levels=levels,
+        markers=[where if callable(where) else None for where, _ in pairs],
         given=given,
         given_theta=1.0,
         electrodes=facets,
         reservoirs=ohmic,
         thermal_voltage=thermal_voltage,
         materials=materials,
-        region=region,
         contacts=dict(contacts),
         doping=doping,
         generation=generation,
     )
+    for i, marker in layout.marker_samplers().items():
+        if not anywhere(cells.comm, region == i) and not anywhere(
+            cells.comm, misplaced_shares(marker, region == i)
+        ):
+            raise ValueError(f"There is no cell in {marker.name}.")
     _check_contacts(layout)
     return layout

@@ -17,7 +17,7 @@ def _check_permittivity(permittivity: float) -> None:
     if not 0.999 < positive_number("permittivity", permittivity) / VACUUM_PERMITTIVITY < 1e6:
         raise ValueError(
             f"permittivity is in F/m, where that of vacuum is {VACUUM_PERMITTIVITY:.4g}: "
-            f"{permittivity} is not physical."
+            f"{permittivity} is not physical. Is it relative, or in F/cm?"
         )
 
 
@@ -69,7 +69,9 @@ class Semiconductor:
         _check_permittivity(self.permittivity)
         for name, value in vars(self).items():
             if name.endswith("edge") and value is not None:
-                finite_numbers(name, value)
+                if not isinstance(value, numbers.Real):
+                    raise TypeError(f"{name} must be a number, not {value!r:.80}.")
+                finite_numbers(name, float(value))
             elif name.endswith("mobility") and not isinstance(value, numbers.Real):
                 continue  # Checked where it is sampled.
             elif name != "recombination" and value is not None:

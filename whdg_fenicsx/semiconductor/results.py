@@ -6,24 +6,20 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-import basix
 import numpy as np
 import numpy.typing as npt
 from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.data.functions import filled_function
-from whdg_fenicsx.method.coupled.drawing import densities_at, output_degree
-from whdg_fenicsx.method.coupled.state import CoupledState
-from whdg_fenicsx.method.coupled.vertices import hats
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
-from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.semiconductor.bands import NAMES, field_functions
 from whdg_fenicsx.semiconductor.layout import Layout
-from whdg_fenicsx.semiconductor.materials import CHARGE, Semiconductor, bands
-from whdg_fenicsx.semiconductor.physics import SIGNS
+from whdg_fenicsx.semiconductor.materials import CHARGE
 from whdg_fenicsx.solvers.coupled.continuation import Outcome
+from whdg_fenicsx.support.errors import warn, withholding
 from whdg_fenicsx.support.files import PathLike, replacing
 from whdg_fenicsx.support.parallel import collectively, largest
 
@@ -38,26 +34,6 @@ def describe(bias: dict[str, float]) -> str:
     return ", ".join(f"{name} = {voltage:.6g} V" for name, voltage in bias.items())
 
 
-def _carriers_at(state: CoupledState, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The densities, and the quasi-Fermi levels in eV, both [carrier, cell, point]."""
-    model, cell = state.model, state.model.cells.type
-    vertices = basix.geometry(cell)
-    both, count = np.vstack([points, vertices]), len(points)
-    delta = state.deltas(polynomials.tabulate(cell, model.spaces.degree + 1, both))
-    densities, monotone = densities_at(state, both), state.regimes.monotone.T
-    # An under-resolved density can dip below zero, where it has no level.
-    floor = 1e-3 * np.abs(densities).min(axis=2, keepdims=True) + 1e-300
-    logs = np.log(np.maximum(densities, floor))
-    levels = SIGNS[:, None, None] * (logs - model.levels.T[:, :, None])
-    levels -= state.potential.at(both)[:, 0]
-    # Where a density nearly vanishes, as at a contact, a polynomial would ring after its logarithm.
-    steep = np.ptp(logs - state.regimes.theta.T[:, :, None] * delta, axis=2) > 3
-    steep &= ~monotone
-    levels[steep, :count] = levels[steep, count:] @ hats(cell, points)
-    volts = model.coupling.thermal_voltage * model.present[:, :1]
-    return densities[:, :, :count], volts * levels[:, :, :count]
-
-
 class OperatingPoint:
     """A device at one bias.
 
@@ -67,8 +43,10 @@ class OperatingPoint:
     Attributes:
         bias: The voltage of every contact, in V.
         current: The current into the device at every contact: A/m² in 1D, A/m in 2D, A in 3D.
-        error: The estimated error of the currents, relative to the largest. In equilibrium, the
-            potential's mean error relative to kT/q.
+        errors: By contact, the estimated error of its current, relative to that current. One below
+            a millionth of the largest, or a thousandth of the light's, is measured against that.
+            In equilibrium, the local error of the potential in kT/q, and so of the charges.
+        error: The largest of them.
         mesh: The mesh, which `rtol` may have refined.
         potential: In V.
         electron_density: In m⁻³.
@@ -79,43 +57,39 @@ class OperatingPoint:
         valence_band: Likewise.
     """
 
-    def __init__(self, outcome: Outcome) -> None:
-        state, model = outcome.state, outcome.state.model
-        layout, cells, degree = model.coupling, model.cells, output_degree(state)
+    potential: fem.Function
+    electron_density: fem.Function
+    hole_density: fem.Function
+    electron_quasi_fermi_level: fem.Function
+    hole_quasi_fermi_level: fem.Function
+    conduction_band: fem.Function
+    valence_band: fem.Function
+
+    def __init__(self, outcome: Outcome, misplaced: float) -> None:
+        state, layout = outcome.state, outcome.state.model.coupling
         assert isinstance(layout, Layout)
         self.bias = dict(zip(layout.contacts, state.voltages.tolist(), strict=True))
         self.current = {name: CHARGE * flow for name, flow in outcome.flows.items()}
-        self.error, self.mesh = outcome.error, cells.msh
-        blank = model.spaces.blank(("DG", degree, ()))
-        nodes, volt, inside = (
-            blank.function_space.element.interpolation_points,
-            layout.thermal_voltage,
-            layout.conducting,
+        self.errors = {name: error and error + misplaced for name, error in outcome.errors.items()}
+        self.error, self.mesh = max(self.errors.values()), layout.skeleton.cells.msh
+        vars(self).update(field_functions(state, outcome.drawing))
+        self._conducting, self._drawing = layout.conducting, outcome.drawing.max(axis=1)
+
+    def _by_cell(self, name: str, values: np.ndarray) -> fem.Function:
+        nodes = self.potential.function_space.dofmap.list.shape[1]
+        return filled_function(
+            self.potential, name, np.repeat(values[:, None, None], nodes, axis=1)
         )
 
-        def function(name: str, values: np.ndarray) -> fem.Function:
-            return filled_function(blank, name, values[..., None])
-
-        psi = state.potential.at(nodes)[:, 0]
-        densities, levels = _carriers_at(state, nodes)
-        edges = [
-            [edge for edge, _ in bands(each)] if isinstance(each, Semiconductor) else [0.0, 0.0]
-            for each in layout.materials
-        ]
-        energies = (np.array(edges)[layout.region].T[:, :, None] - volt * psi) * inside[:, None]
-        self.potential = function("potential", volt * psi)
-        self.electron_density = function("electron_density", densities[0])
-        self.hole_density = function("hole_density", densities[1])
-        self.electron_quasi_fermi_level = function("electron_quasi_fermi_level", levels[0])
-        self.hole_quasi_fermi_level = function("hole_quasi_fermi_level", levels[1])
-        self.conduction_band = function("conduction_band", energies[0])
-        self.valence_band = function("valence_band", energies[1])
-        self._conducting = inside
-
     def write_vtx(self, path: PathLike) -> None:
-        """Write all the Functions for ParaView, to a name that ends in ``.bp``."""
-        fields = {n: f for n, f in vars(self).items() if isinstance(f, fem.Function)}
-        write_frames(path, [(0.0, fields)])
+        """Write all the Functions for ParaView, to a name that ends in ``.bp``.
+
+        The further field ``field_error`` is their estimated local error in kT/q.
+        """
+        fields = {name: getattr(self, name) for name in NAMES}
+        write_frames(
+            path, [(0.0, fields | {"field_error": self._by_cell("field_error", self._drawing)})]
+        )
 
     def plot_bands(
         self,
@@ -134,16 +108,24 @@ class OperatingPoint:
                     "A band diagram in 2D or 3D needs the start and the end of a line."
                 )
             start, end = -largest(comm, -x, -np.inf), largest(comm, x, -np.inf)
-        nodal = self.potential.function_space.dofmap.list.shape[1]
-        flags = np.repeat(self._conducting[:, None, None], nodal, axis=1)
-        distance, inside = sample_line(filled_function(self.potential, "", flags), start, end, 2000)
+        distance, inside = sample_line(self._by_cell("", self._conducting), start, end, 2000)
         curves = {
             ("conduction band", "k-"): self.conduction_band,
             ("valence band", "C7-"): self.valence_band,
             ("electron quasi-Fermi level", "C0--"): self.electron_quasi_fermi_level,
             ("hole quasi-Fermi level", "C3:"): self.hole_quasi_fermi_level,
         }
-        energies = {key: sample_line(f, start, end, len(distance))[1] for key, f in curves.items()}
+        with withholding() as complaints:
+            energies = {
+                key: sample_line(f, start, end, len(distance))[1] for key, f in curves.items()
+            }
+        # Less than kT does not show in the diagram.
+        if (
+            np.nanmax(sample_line(self._by_cell("", self._drawing), start, end, len(distance))[1])
+            > 1
+        ):
+            for complaint in complaints:
+                warn(complaint)
         if np.array_equal(energies["conduction band", "k-"], energies["valence band", "C7-"], True):
             del energies["valence band", "C7-"]
             energies["intrinsic level", "k-"] = energies.pop(("conduction band", "k-"))
@@ -164,7 +146,8 @@ class Curve:
         contact: The swept contact.
         voltage: By contact, the voltages in V.
         current: By contact, the currents into the device.
-        error: The estimated relative errors; see `OperatingPoint`.
+        errors: By contact, the estimated relative errors; see `OperatingPoint`.
+        error: The largest of them.
         points: The `OperatingPoint` at each bias.
     """
 
@@ -180,6 +163,9 @@ class Curve:
         self.current = {
             name: np.array([p.current[name] if p else np.nan for p in points]) for name in voltage
         }
+        self.errors = {
+            name: np.array([p.errors[name] if p else np.nan for p in points]) for name in voltage
+        }
         self.error = np.array([p.error if p else np.nan for p in points])
         self._comm, self._unit = comm, _CURRENT_UNITS[dim]
 
@@ -188,6 +174,7 @@ class Curve:
         columns = {f"{name} voltage (V)": values for name, values in self.voltage.items()}
         columns |= {f"{name} current ({self._unit})": v for name, v in self.current.items()}
         columns["estimated relative error"] = self.error
+        columns |= {f"{name} estimated relative error": v for name, v in self.errors.items()}
         with replacing(self._comm, path) as draft, collectively(self._comm):
             if self._comm.rank == 0:
                 with draft.open("w", newline="", encoding="utf-8") as file:

@@ -8,6 +8,7 @@ The potential ψ, if there is one, is in units of the thermal voltage, and -div 
 D, β, the storage, the loss and the charge are the outputs of a `Law`.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ import numpy as np
 import ufl
 
 from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.watch import Datum, Watch
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
@@ -76,6 +78,7 @@ class Coupling(ABC):
         reservoirs: Those of them that hold the species in equilibrium.
         has_potential: Without one, ψ is zero.
         tuned: Whether the compiled kernels build the tensors, or the UFL forms.
+        data: The coefficients that may vary between the quadrature points, where they may.
     """
 
     skeleton: Skeleton
@@ -95,6 +98,12 @@ class Coupling(ABC):
     thermal_voltage: float
     has_potential: bool = True
     tuned: bool = True
+    data: list[Datum] = field(default_factory=list)
+
+    @functools.cached_property
+    def watch(self) -> Watch:
+        """The surveys of the data, as they were when this was first asked for."""
+        return Watch(self.skeleton, self.data)
 
     @abstractmethod
     def permittivity(self, points: np.ndarray) -> np.ndarray:
@@ -120,8 +129,19 @@ class Coupling(ABC):
     def refined(self, refinement: Refinement) -> Self:
         """The same problem on a finer mesh."""
         carry, on_facets = refinement.carry, refinement.carry_facet_values
+        # What was smooth on a cell is so on its parts.
+        data = [
+            Datum(
+                refinement.carry_sampler(d.sampler),
+                refinement.inherit(survey.rough),
+                d.can_block,
+                survey.noise,
+            )
+            for d, survey in self.watch.rough
+        ]
         return replace(
             self,
+            data=data,
             skeleton=refinement.fine,
             present=refinement.inherit(self.present),
             levels=refinement.inherit(self.levels),

@@ -1,10 +1,12 @@
-"""A state's densities as polynomials that can be drawn and written."""
+"""A state's densities as they are drawn and written."""
 
 import basix
 import numpy as np
 
 from whdg_fenicsx.method.coupled.regimes import Regime
-from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.coupled.state import TINY, CoupledState, vertex_profiles
+from whdg_fenicsx.method.coupled.vertices import corner_table, hat_coefficients
+from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.reference.exponential import resolving_degree
 from whdg_fenicsx.support.parallel import largest
 
@@ -19,11 +21,117 @@ def output_degree(state: CoupledState) -> int:
     return max(state.model.spaces.degree + 1, min(wanted, _MOST_DEGREE[cells.dim]))
 
 
-def densities_at(state: CoupledState, points: np.ndarray) -> np.ndarray:
-    """The densities [species, cell, point] at reference points."""
-    values = state.densities(np.vstack([points, basix.geometry(state.model.cells.type)]))
-    densities, monotone = values[..., : len(points)], state.regimes.monotone.T
-    # The profile of a resting species falls without end, where the real one meets a drifting floor.
-    floors = values[monotone, len(points) :].min(axis=1, keepdims=True)
-    densities[monotone] = np.maximum(densities[monotone], floors)
-    return densities
+def _amplitudes_at_reservoirs(state: CoupledState, nodes: np.ndarray) -> np.ndarray:
+    """The Y [cell, species, node] of equilibrium at the nodes on a reservoir, and 0 elsewhere."""
+    model, cell, psi = state.model, state.model.cells.type, state.potential.at(nodes)
+    coupling, amplitudes = model.coupling, np.zeros((*model.present.shape, len(nodes)))
+    offsets = nodes - basix.geometry(cell)[facets.facet_vertices(cell)[:, :1]]
+    on_facet = np.abs(np.einsum("fa,fna->fn", facets.area_normals(cell), offsets)) < 1e-9
+    shapes = psi - state.regimes.theta[..., None] * (psi - state.potential.values[..., :1])
+    for (name, flags), voltage in zip(coupling.electrodes.items(), state.voltages, strict=True):
+        if name in coupling.reservoirs:
+            own, node = np.nonzero(flags[model.skeleton.cell_facets] @ on_facet)
+            shift = shapes[own, :, node] - voltage / coupling.thermal_voltage
+            amplitudes[own, :, node] = np.exp(model.levels[own] + model.signs * shift)
+    return amplitudes
+
+
+class Profiles:
+    """The densities at any points. It keeps only arrays, and not the state's model.
+
+    Towards a reservoir a density may fall by decades within a cell, and its polynomial's error
+    would swamp it. So the polynomial is made to take the reservoir's value there.
+    """
+
+    def __init__(self, state: CoupledState) -> None:
+        model, regimes = state.model, state.regimes
+        self._cell, self._degree = model.cells.type, model.spaces.degree + 1
+        self._signs, self._levels = model.signs * model.present, model.levels
+        self._potential, self._amplitudes = state.potential.values, state.amplitudes.copy()
+        self._theta, self._sigma, self._monotone = regimes.theta, regimes.sigma, regimes.monotone
+        self._at_vertices = state.vertex_densities.swapaxes(0, 1)
+        self._floors = 1e-3 * np.abs(self._amplitudes[..., 0])
+        if model.coupling.reservoirs and model.spaces.degree:
+            nodes, to_coefficients = polynomials.interpolation(self._cell, model.spaces.degree)
+            given = _amplitudes_at_reservoirs(state, nodes)
+            own = self._amplitudes @ polynomials.tabulate(self._cell, model.spaces.degree, nodes)
+            self._amplitudes = np.where(given > 0, given, own) @ to_coefficients
+            self._floors = np.minimum(self._floors, np.where(given > 0, given, np.inf).min(axis=2))
+
+    def _table(self, points: np.ndarray) -> np.ndarray:
+        if points.ndim == 2:
+            return polynomials.tabulate(self._cell, self._degree, points)
+        return polynomials.tabulate(self._cell, self._degree, points[:, 0]).T[..., None]
+
+    def at(
+        self, cells: np.ndarray, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The densities and their logarithms [cell, species, point], and ψ [cell, 1, point].
+
+        The reference points are [point, axis] for all cells, or [cell, 1, axis].
+        """
+        table = self._table(points)
+
+        def values(coefficients: np.ndarray) -> np.ndarray:
+            return coefficients @ table[..., : coefficients.shape[-1], :]
+
+        psi, signs, monotone = (
+            values(self._potential[cells]),
+            self._signs[cells],
+            self._monotone[cells],
+        )
+        deltas = signs[..., None] * (psi - self._potential[cells, :, :1])
+        shapes = (self._theta[cells] * ~monotone)[..., None] * deltas
+        amplitudes, floors = values(self._amplitudes[cells]), self._floors[cells, :, None]
+        noise = 1e-13 * np.abs(self._amplitudes[cells, :, :1])
+        amplitudes = np.where(np.abs(amplitudes) < noise, floors, amplitudes)
+        densities = amplitudes * np.exp(shapes)
+        # An under-resolved density can dip below zero, where it has no logarithm.
+        logs = np.log(np.maximum(amplitudes, floors) + TINY) + shapes
+        if monotone.any():
+            rows, species = np.nonzero(monotone)
+            own, hats = cells[rows], polynomials.without_noise(values(hat_coefficients(self._cell)))
+            corners = self._potential[own, 0, 1:] @ corner_table(self._cell, self._degree)[1:]
+            trials = vertex_profiles(
+                hats if hats.ndim == 2 else hats[rows],
+                self._theta[own, species, None],
+                self._sigma[own, species, None],
+                signs[rows, species, None] * corners,
+                deltas[rows, species],
+            )
+            u = self._at_vertices[own, species]
+            # The profile of a resting species falls without end, where the real one meets a floor.
+            found = np.maximum(np.einsum("cv,cvq->cq", u, trials), u.min(axis=1, keepdims=True))
+            densities[rows, species], logs[rows, species] = found, np.log(np.abs(found) + TINY)
+        return densities, logs, psi
+
+    def activities(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The logarithm [cell, species, point] of each density over that of one at rest."""
+        _, logs, psi = self.at(cells, points)
+        return logs - self._levels[cells, :, None] - self._signs[cells, :, None] * psi
+
+
+def drawing_errors(state: CoupledState, falls: np.ndarray) -> np.ndarray:
+    """About the errors [cell, field] of ψ and of the densities' logarithms, from their jumps.
+
+    The `falls` [cell, local facet] of ψ are those that the mesh misses altogether.
+    """
+    model, cell, own = state.model, state.model.cells.type, state.model.cells.indices
+    middles = basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1)
+    profiles, around = Profiles(state), model.skeleton.cell_facets
+    activities, present = (
+        profiles.activities(own, middles),
+        np.column_stack([own >= 0, model.present]),
+    )
+    fields = np.concatenate([state.potential.at(middles), activities], axis=1)
+    errors = np.zeros(present.shape)
+    for i, (values, counted) in enumerate(zip(fields.swapaxes(0, 1), present.T, strict=True)):
+        shared = model.average_on_facets(values[..., None], counted)[around, 0]
+        errors[:, i] = 2 * counted * np.abs(values - shared).max(axis=1)
+    errors[:, 0] += falls.max(axis=1)
+    if state.regimes.monotone.any():
+        # A monotone cell knows only that both lie between their values at the vertices.
+        corners = basix.geometry(cell)
+        ranges = np.ptp([profiles.activities(own, corners), profiles.at(own, corners)[1]], axis=3)
+        errors[:, 1:] += ranges.min(axis=0) * state.regimes.monotone / 4
+    return np.maximum(errors, errors[:, :1]) * present

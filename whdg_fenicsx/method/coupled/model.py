@@ -82,9 +82,11 @@ class Model:
             if not (self._laplacian and np.array_equal(permittivity, self._laplacian.permittivity)):
                 self._laplacian = create_laplacian(spaces, permittivity)
 
-    def resampled(self) -> Self:
-        """The model with the data as they are now."""
+    def resampled(self, resurvey: bool = False) -> Self:
+        """The model with the data as they are now. Their surveys stay, unless asked for anew."""
         model = copy.copy(self)
+        if resurvey:
+            model.coupling = replace(self.coupling)
         for stale in ("charges", "richer", "screening_densities"):
             vars(model).pop(stale, None)
         model._sample()
@@ -94,6 +96,10 @@ class Model:
     def richer(self) -> "Model":
         """The model of one degree more."""
         return Model(self.coupling, self.spaces.degree + 1)
+
+    def data_doubts(self) -> dict[str, np.ndarray]:
+        """By name, each cell's part of the error from data that the rule's points miss."""
+        return self.coupling.watch.doubts(self.spaces.points, self.spaces.weights)
 
     def with_enrichment(self, enrichment: np.ndarray) -> Self:
         """The model with other further terms of the potential."""

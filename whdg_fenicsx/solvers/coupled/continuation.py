@@ -1,6 +1,6 @@
 """Solve at one setting of the voltages after another, from equilibrium, and to a tolerance."""
 
-import itertools
+import contextlib
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,16 +8,24 @@ import numpy as np
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import is_refinable, mark_bulk
+from whdg_fenicsx.method.coupled.drawing import drawing_errors
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET, RESTING_PECLET
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import refine_state
-from whdg_fenicsx.solvers.adaptivity import refine_until, split
+from whdg_fenicsx.solvers.adaptivity import (
+    ATTEMPTS,
+    CannotRefineError,
+    last_of,
+    refine_until,
+    split,
+)
 from whdg_fenicsx.solvers.coupled.cuts import reservoir_flows
 from whdg_fenicsx.solvers.coupled.equilibrium import neutral_state
 from whdg_fenicsx.solvers.coupled.estimates import flow_errors, potential_errors
 from whdg_fenicsx.solvers.coupled.newton import Newton
 from whdg_fenicsx.solvers.coupled.ramp import FIRST_STEP, Ramp
+from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest, total
 from whdg_fenicsx.support.timing import log_once
@@ -26,22 +34,34 @@ from whdg_fenicsx.trace.options import SolverOptions
 _MOST_ROUNDS = 40
 # Refining a coarse mesh costs about this many steps on the final one.
 _STEPS_TO_REFINE = 3
+# In thermal units: the jumps to which fields are refined.
+_DRAWING_TOLERANCE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """A converged state, its `reservoir_flows`, and their estimated relative error.
+    """A converged state, its `reservoir_flows`, and their estimated relative errors.
 
     Attributes:
+        errors: By electrode. In equilibrium each is that of the `potential_errors`.
+        drawing: The `drawing_errors`.
+        obstacle: What kept the errors from meeting the tolerance, if anything.
         step: How long a step from here is likely to succeed.
-        coarse: If the mesh has been refined, the latest outcome from before that.
+        coarse: If the mesh has been refined, one to start from on a mesh from before that.
     """
 
     state: CoupledState
     flows: dict[str, float]
-    error: float
+    errors: dict[str, float]
+    drawing: np.ndarray
+    obstacle: str
     step: float
     coarse: "Outcome | None" = None
+
+
+@np.errstate(all="ignore")
+def _drawing_errors(state: CoupledState) -> np.ndarray:
+    return drawing_errors(state, missed_falls(state, residuals(state)))
 
 
 class Continuation:
@@ -54,6 +74,7 @@ class Continuation:
         options: For the trace solver.
         forced: Whether the laws have a forcing.
         rests: Whether, without it, equal voltages at the reservoirs mean equilibrium.
+        fields: Whether to refine for the fields too, and not only for the flows.
     """
 
     def __init__(
@@ -65,6 +86,7 @@ class Continuation:
         *,
         forced: bool,
         rests: bool,
+        fields: bool,
     ) -> None:
         self._first_model, self._rtol, self._max_cells = model, rtol, max_cells
         self._forcing, self._rests = float(forced), rests and not forced
@@ -73,18 +95,24 @@ class Continuation:
         self._reservoirs = np.isin(list(model.coupling.electrodes), model.coupling.reservoirs)
         self._ramp = Ramp(self._newton, self._resolved, self._unstuck)
         self._cold_start: tuple[Model, CoupledState] | None = None
+        self._fields = fields and self._adaptive
         self._flows: dict[str, float] = {}
+        self._errors: dict[str, float] = {}
 
     def _at_rest(self, voltages: np.ndarray) -> bool:
         return self._rests and np.ptp(voltages[self._reservoirs]) == 0
 
     def _refined(self, state: CoupledState, marked: np.ndarray) -> CoupledState | None:
         """None if nothing may be split."""
-        if not self._adaptive:
-            return None
+        with contextlib.suppress(CannotRefineError):
+            return self._split(state, marked)[0] if self._adaptive else None
+        return None
+
+    def _split(self, state: CoupledState, marked: np.ndarray) -> tuple[CoupledState, np.ndarray]:
+        """Also the flags of the new cells."""
         refinement = split(state.model.skeleton, marked, self._max_cells, 1e-9)
         with np.errstate(all="ignore"):
-            return refine_state(state, refinement) if refinement else None
+            return refine_state(state, refinement), refinement.inherit(marked)
 
     def _equilibrium(self, voltages: np.ndarray, model: Model) -> CoupledState:
         state = self._newton.equilibrium(neutral_state(model, voltages), voltages, cold=True)
@@ -126,15 +154,34 @@ class Continuation:
             log_once(self._comm, "No convergence on the finer mesh; starting afresh on it")
             return self._from_cold(state.voltages, finer.model)
 
-    def _improved(
-        self, state: CoupledState, error: float, parts: np.ndarray
-    ) -> CoupledState | None:
+    def _solved_on_finer_mesh(self, state: CoupledState, marked: np.ndarray) -> CoupledState:
+        finer = state
+        for _ in range(ATTEMPTS):
+            finer, marked = self._split(finer, marked)
+            try:
+                return self._solved_again(state, finer)
+            except SolverError as error:
+                failure, marked = error, marked | (finer.peclet > RESOLVED_PECLET)
+        raise failure
+
+    def _improved(self, state: CoupledState, error: float, parts: np.ndarray) -> CoupledState:
         share = np.clip(1 - 0.5 * (self._rtol or 0) / error, 0.5, 0.8)
-        finer = self._refined(state, mark_bulk(state.model.cells, parts, share))
-        try:
-            return finer and self._solved_again(state, finer)
-        except SolverError:
-            return None  # The last outcome stands, and its error says that rtol was missed.
+        return self._solved_on_finer_mesh(state, mark_bulk(state.model.cells, parts, share))
+
+    def _fit_to_draw(self, state: CoupledState) -> tuple[CoupledState, np.ndarray]:
+        """On a mesh that resolves its fields if it is to and can be, with their errors."""
+        for rounds_left in reversed(range(_MOST_ROUNDS)):
+            errors = _drawing_errors(state)
+            worst = largest(self._comm, errors)
+            if not (self._fields and rounds_left and worst > _DRAWING_TOLERANCE):
+                break
+            try:
+                state = self._solved_on_finer_mesh(
+                    state, errors.max(axis=1) > _DRAWING_TOLERANCE * 0.7
+                )
+            except (CannotRefineError, SolverError):
+                break  # Whoever draws it is warned.
+        return state, errors
 
     def _from_cold(self, voltages: np.ndarray, model: Model) -> CoupledState:
         level, self._ramp.step = min(np.sort(voltages[self._reservoirs]), key=abs), FIRST_STEP
@@ -147,22 +194,28 @@ class Continuation:
         return self._ramp.follow(state, voltages, self._forcing)
 
     def _assess(self, state: CoupledState) -> tuple[float, np.ndarray, Skeleton]:
-        """The estimate for `refine_until`. It keeps the flows that it finds on the way."""
-        self._flows = dict.fromkeys(state.model.coupling.electrodes, 0.0)
+        """The estimate for `refine_until`. It keeps the flows and the errors that it finds."""
+        coupling = state.model.coupling
+        self._flows, names = dict.fromkeys(coupling.electrodes, 0.0), coupling.reservoirs
         try:
             if self._at_rest(state.voltages):
-                parts = potential_errors(state, self._newton)
+                names = list(coupling.electrodes)
+                parts = np.tile(potential_errors(state, self._newton), (len(names), 1))
             else:
                 flows = reservoir_flows(state, rows := residuals(state))
                 self._flows |= {name: flow for name, (_, flow) in flows.items()}
                 parts = flow_errors(state, rows, flows, self._newton)
-            error = total(self._comm, parts)
+            parts = parts + sum(state.model.data_doubts().values())
+            errors = np.array([total(self._comm, each) for each in parts])
         except SolverError:
-            error = np.inf
-        if not error < np.inf:
+            errors = np.full(len(names), np.inf)
+        if not (errors < np.inf).all():
             # The solution stands, with no claim to accuracy. Its steepest cells are the suspects.
-            error, parts = np.inf, state.peclet
-        return error, parts, state.model.skeleton
+            errors, parts = np.full(len(names), np.inf), np.tile(state.peclet, (len(names), 1))
+        self._errors = dict.fromkeys(coupling.electrodes, 0.0)
+        self._errors |= dict(zip(names, errors.tolist(), strict=True))
+        failing = errors >= min(self._rtol or 0, errors.max())
+        return errors.max(), parts[failing].sum(axis=0), state.model.skeleton
 
     def _is_far(self, near: Outcome, coarse: Outcome, voltages: np.ndarray) -> bool:
         """Whether to ramp on the coarse mesh and refine again is cheaper than on the fine one."""
@@ -178,7 +231,9 @@ class Continuation:
 
     def solve(self, voltages: np.ndarray, near: Outcome | None) -> Outcome:
         """Solve from a state nearby, or from cold."""
-        if near and near.coarse and self._is_far(near, near.coarse, voltages):
+        # Equilibrium is refined for its charges, which most currents have no use for.
+        leaves_rest = near and self._at_rest(near.state.voltages) and not self._at_rest(voltages)
+        if near and near.coarse and (leaves_rest or self._is_far(near, near.coarse, voltages)):
             near = near.coarse
         model, coarse = near.state.model if near else self._first_model, near and near.coarse
         self._ramp.step = FIRST_STEP
@@ -189,9 +244,16 @@ class Continuation:
         else:
             self._ramp.step = near.step
             state = self._ramp.follow(near.state, voltages, self._forcing)
-        outcome = None
-        rounds = refine_until(self._rtol, state, self._assess, self._improved)
-        for state, error in itertools.islice(rounds, _MOST_ROUNDS):
-            coarse, outcome = coarse or outcome, Outcome(state, self._flows, error, self._ramp.step)
-        assert outcome is not None
+        first = state
+        for _ in range(ATTEMPTS):
+            # The flows come first, since they show where a solution is wrong altogether.
+            last = last_of(refine_until(self._rtol, state, self._assess, self._improved))
+            state, drawn = self._fit_to_draw(last.solved)
+            if state is last.solved:
+                break
+        else:
+            state, drawn = last.solved, _drawing_errors(last.solved)
+        outcome = Outcome(state, self._flows, self._errors, drawn, last.obstacle, self._ramp.step)
+        if coarse is None and state is not first:
+            coarse = replace(outcome, state=first)
         return replace(outcome, coarse=coarse)

@@ -1,8 +1,10 @@
 """Estimates of the error, cell by cell, from a look at the next higher degree."""
 
+from mpi4py import MPI
+
 import numpy as np
 
-from whdg_fenicsx.local.tensors import linearise
+from whdg_fenicsx.local.tensors import linearise, residuals
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET
 from whdg_fenicsx.method.coupled.state import CoupledState
@@ -12,8 +14,16 @@ from whdg_fenicsx.solvers.coupled.direction import solve_equilibrated
 from whdg_fenicsx.solvers.coupled.doubts import monotone_doubts
 from whdg_fenicsx.solvers.coupled.floating import find_wells
 from whdg_fenicsx.solvers.coupled.newton import Newton
-from whdg_fenicsx.solvers.coupled.thin_layers import gross_misses, missed_falls, thin_layer_doubts
-from whdg_fenicsx.support.parallel import total
+from whdg_fenicsx.solvers.coupled.thin_layers import (
+    gross_misses,
+    missed_falls,
+    potential_span,
+    thin_layer_doubts,
+)
+from whdg_fenicsx.support.parallel import largest, total
+
+# A flow's error is relative to itself, but to no less than this share of the largest.
+_FLOOR = 1e-6
 
 
 def _adjoints(
@@ -69,7 +79,7 @@ def _in_rows_of(model: Model, lower: Model, residuals: np.ndarray) -> np.ndarray
 def _cell_errors(
     state: CoupledState, residuals: np.ndarray, falls: np.ndarray, goals: list[Cut], newton: Newton
 ) -> tuple[np.ndarray, np.ndarray]:
-    """By cell, how much one degree more changes the goals, and what it cannot see."""
+    """How much [goal, cell] one degree more changes the goals, and what it cannot see."""
     richer = raise_degree(state)
     higher, weights = _adjoints(richer, goals, newton)
     # What the cells pass to each other at the lower degree cancels, and would swamp their parts.
@@ -77,7 +87,7 @@ def _cell_errors(
     changes = np.abs(np.einsum("tci,ci->tc", weights, higher))
     doubts = monotone_doubts(state, richer.model, weights)
     doubts += thin_layer_doubts(falls, richer.model, weights)
-    return changes.sum(axis=0), doubts.sum(axis=0)
+    return changes, doubts
 
 
 def _forced_flow(state: CoupledState) -> float:
@@ -95,15 +105,16 @@ def _forced_flow(state: CoupledState) -> float:
 def flow_errors(
     state: CoupledState, residuals: np.ndarray, flows: dict[str, tuple[Cut, float]], newton: Newton
 ) -> np.ndarray:
-    """Each cell's part of the error of the `reservoir_flows`, relative to the largest.
+    """Each cell's part [reservoir, cell] of the relative error of each of the `reservoir_flows`.
 
     The parts are magnitudes, so that errors which cancel by chance do not pass for accuracy.
     """
-    by_size = sorted(flows.values(), key=lambda pair: -abs(pair[1]))
-    # Near open circuit or equilibrium the flow is a difference, with no relative accuracy.
-    scale = max(abs(by_size[0][1]), _forced_flow(state) / 1000, 1e-8 * by_size[0][0].gross(state))
-    # The second largest is minus the sum of the others.
-    goals = [cut for cut, _ in by_size[:1] + by_size[2:]]
+    # Of two flows, each is minus the other.
+    pairs = list(flows.values())[: 1 if len(flows) == 2 else None]
+    # Near open circuit or equilibrium a flow is a difference, with no relative accuracy.
+    floor = max(_FLOOR * max(abs(flow) for _, flow in pairs), _forced_flow(state) / 1000)
+    scales = [max(abs(flow), floor, 1e-8 * cut.gross(state)) or 1.0 for cut, flow in pairs]
+    goals = [cut for cut, _ in pairs]
     falls = missed_falls(state, residuals)
     parts, doubts = _cell_errors(state, residuals, falls, goals, newton)
     # At the edge of an electrode the error falls only like 1 / (k + 1)², so one degree sees a part.
@@ -111,16 +122,38 @@ def flow_errors(
     seen = 1 - ((degree + 1) / (degree + 2)) ** 2
     # And less yet where the cell does not resolve the exponential.
     seen /= np.clip((state.regimes.theta * state.peclets).max(axis=1) / RESOLVED_PECLET, 1, 3)
-    return (1.3 * parts / seen + doubts) / (scale or 1.0) + gross_misses(state, falls)
+    parts = (1.3 * parts / seen + doubts) / np.array(scales)[:, None] + gross_misses(state, falls)
+    return np.broadcast_to(parts, (len(flows), parts.shape[1]))
+
+
+def _as_parts(comm: MPI.Comm, errors: np.ndarray) -> np.ndarray:
+    """Parts [cell] that add up to the largest of the errors, and are largest where those are."""
+    return errors * (largest(comm, errors) / (total(comm, errors) or 1.0))
 
 
 def potential_errors(state: CoupledState, newton: Newton) -> np.ndarray:
-    """For a state at rest: each cell's part of the potential's mean error.
+    """For a state at rest: each cell's part of the local errors of the potential and the charges.
 
-    It is in thermal units, so it is also the densities' mean relative error.
+    In thermal units, the potential's error is the densities' relative one. In 1D it is bounded at
+    every point. In 2D and 3D that would take cells of a fraction of the Debye length along every
+    junction. So there its mean over the space charge is bounded, and its value at every point
+    relative to the potential's whole range.
     """
+    model, comm = state.model, state.model.cells.comm
     richer = newton.equilibrium(raise_degree(state), state.voltages)
     difference = richer.potential + state.potential.scaled(-1.0)
-    cells = state.model.cells
-    errors = np.sqrt(difference.physical_mean(difference)) * cells.volume
-    return errors / total(cells.comm, cells.volume)
+    falls = missed_falls(state, residuals(state)).max(axis=1)
+    # The richer solution has an error too.
+    local = 1.5 * np.abs(difference.extremes()).max(axis=0) + falls
+    if model.cells.dim == 1:
+        return _as_parts(comm, local)
+    charges = np.abs(richer.terms().charge) * richer.model.spaces.measure
+    carriers = np.einsum("scq,cs->cq", richer.densities(), np.abs(richer.model.charges))
+    # Without any space charge, all the carriers count alike.
+    charges += 1e-12 * carriers * richer.model.spaces.measure
+    weighted = np.einsum(
+        "cq,cq->c", np.abs(difference.at(richer.model.spaces.points)[:, 0]), charges
+    )
+    return 1.5 * weighted / (total(comm, charges) or 1.0) + _as_parts(
+        comm, local / potential_span(state)
+    )

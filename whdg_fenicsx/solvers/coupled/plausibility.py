@@ -37,6 +37,16 @@ class SignWatch:
             )
 
 
+def data_complaints(model: Model, tolerated: float) -> Iterator[str]:
+    """Of data whose `Model.data_doubts` are larger than this."""
+    for name, parts in model.data_doubts().items():
+        if total(model.cells.comm, parts) > tolerated:
+            yield (
+                f"The mesh does not resolve {name[0].lower()}{name[1:]}, which varies within the "
+                f"cell at {model.cells.locate_worst(parts)} enough to change the solution."
+            )
+
+
 def diffusion_complaints(state: CoupledState) -> Iterator[str]:
     """Of diffusivities that have turned negative, which monotone cells take for zero."""
     model, comm = state.model, state.model.cells.comm

@@ -1,6 +1,5 @@
 """How well the mesh resolves each unknown of a coupled problem, and refinement for that."""
 
-import collections
 import contextlib
 
 import numpy as np
@@ -8,14 +7,15 @@ import numpy as np
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import mark_bulk
+from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree, refine_state
-from whdg_fenicsx.solvers.adaptivity import refine_until, split
+from whdg_fenicsx.solvers.adaptivity import ATTEMPTS, Round, last_of, refine_until, split
 from whdg_fenicsx.solvers.coupled.evolution import stationary_state
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, Newton
 from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import largest, total
+from whdg_fenicsx.support.parallel import largest, root_of_squares, total
 
 
 def _values(state: CoupledState, points: np.ndarray) -> np.ndarray:
@@ -23,55 +23,70 @@ def _values(state: CoupledState, points: np.ndarray) -> np.ndarray:
     return np.concatenate([state.potential.at(points).swapaxes(0, 1), state.densities(points)])
 
 
-def _squared_errors(state: CoupledState, newton: Newton) -> np.ndarray:
-    """The squares [field, cell] of the relative L² errors, from a solve at one degree more."""
-    model, comm = state.model, state.model.cells.comm
-    richer = newton.solve(raise_degree(state), state.voltages, state.forcing, LOOSE)
-    points, measure = richer.model.spaces.points, richer.model.spaces.measure
-    own, better = _values(state, points), _values(richer, points)
+def least_sizes(model: Model) -> np.ndarray:
+    """By field, what its error is relative to if it is itself smaller."""
     # An error below the thermal voltage is small, however flat the potential is.
-    least = np.append(model.weighted, 1e7 * model.coupling.noise)
-    scales = np.array(
-        [largest(comm, np.abs(each), at) or 1.0 for each, at in zip(better, least, strict=True)]
-    )
-    own, better = own / scales[:, None, None], better / scales[:, None, None]
-    # The richer solution has an error too: up to half of this one's at a corner.
-    squares = 1.5**2 * np.einsum("fcq,cq->fc", (better - own) ** 2, measure)
+    return np.append(model.weighted, 1e7 * model.coupling.noise)
+
+
+def cell_norms(state: CoupledState, other: CoupledState | None = None) -> np.ndarray:
+    """The L² norms [field, cell] of a state, or of its difference from one of no lower degree."""
+    spaces = (other or state).model.spaces
+    values = _values(state, spaces.points) - (_values(other, spaces.points) if other else 0)
+    return np.hypot.reduce(values * np.sqrt(spaces.measure), axis=2)
+
+
+def cell_errors(state: CoupledState, richer: CoupledState) -> np.ndarray:
+    """The L² errors [field, cell], from the state at one degree more."""
+    model, errors, densities = state.model, cell_norms(state, richer), state.densities()
     # A higher degree leaves a monotone cell as it is. Its whole variation is in doubt.
-    variation = own[1:] - own[1:] @ richer.model.spaces.weights[:, None]
-    squares[1:] += np.einsum("scq,cq->sc", variation**2, measure) * state.regimes.monotone.T
-    norms = np.array([total(comm, each**2 * measure) for each in better])
-    norms = np.maximum(norms, total(comm, measure) * (least / scales) ** 2)
+    variation = (densities - densities @ model.spaces.weights[:, None]) * np.sqrt(
+        model.spaces.measure
+    )
+    errors[1:] = np.hypot(errors[1:], np.hypot.reduce(variation, axis=2) * state.regimes.monotone.T)
     if model.weighted:
         falls = missed_falls(state, residuals(state)).max(axis=1)
-        squares[0] += (falls / scales[0]) ** 2 * model.cells.volume
-    return squares / np.where(norms > 0, norms, 1)[:, None]
+        errors[0] = np.hypot(errors[0], falls * np.sqrt(model.cells.volume))
+    return errors
+
+
+def _relative_errors(state: CoupledState, newton: Newton) -> np.ndarray:
+    model, comm = state.model, state.model.cells.comm
+    richer = newton.solve(raise_degree(state), state.voltages, state.forcing, LOOSE)
+    norms = [root_of_squares(comm, each) for each in cell_norms(richer)]
+    norms = np.maximum(norms, total(comm, model.cells.volume) ** 0.5 * least_sizes(model))
+    # The richer solution has an error too: up to half of this one's at a corner.
+    return 1.5 * cell_errors(state, richer) / np.where(norms > 0, norms, 1)[:, None]
 
 
 def solve_to_resolution(
     newton: Newton, state: CoupledState, rtol: float | None, max_cells: int
-) -> tuple[CoupledState, float]:
+) -> Round[CoupledState]:
     """From a stationary state, the one on a mesh that meets `rtol`, with its estimated error."""
     comm = state.model.cells.comm
 
     def estimate(state: CoupledState) -> tuple[float, np.ndarray, Skeleton]:
         with contextlib.suppress(SolverError), np.errstate(all="ignore"):
-            squares = _squared_errors(state, newton)
+            squares = _relative_errors(state, newton) ** 2
             if (error := largest(comm, [total(comm, each) for each in squares])) < np.inf:
-                return error**0.5, squares.sum(axis=0), state.model.skeleton
+                unseen = sum(state.model.data_doubts().values(), np.zeros(squares.shape[1]))
+                parts = squares.sum(axis=0) / (error**0.5 or 1.0) + unseen
+                return error**0.5 + total(comm, unseen), parts, state.model.skeleton
         # The solution stands, with no claim to accuracy. Its steepest cells are the suspects.
         values = np.ptp(_values(state, state.model.spaces.points), axis=2)
         steps = np.sum([each / (largest(comm, each) or 1.0) for each in values], axis=0)
         return np.inf, steps**2, state.model.skeleton
 
-    def improve(state: CoupledState, _: float, squares: np.ndarray) -> CoupledState | None:
-        marked = mark_bulk(state.model.cells, squares, 0.7)
-        if (refinement := split(state.model.skeleton, marked, max_cells, 1e-9)) is None:
-            return None
-        try:
-            with np.errstate(all="ignore"):
-                return stationary_state(newton, refine_state(state, refinement))
-        except SolverError:
-            return None
+    def improve(state: CoupledState, _: float, parts: np.ndarray) -> CoupledState:
+        marked = mark_bulk(state.model.cells, parts, 0.7)
+        for _attempt in range(ATTEMPTS):
+            refinement = split(state.model.skeleton, marked, max_cells, 1e-9)
+            try:
+                with np.errstate(all="ignore"):
+                    state, marked = refine_state(state, refinement), refinement.inherit(marked)
+                    return stationary_state(newton, state)
+            except SolverError as error:
+                failure = error
+        raise failure
 
-    return collections.deque(refine_until(rtol, state, estimate, improve), maxlen=1)[0]
+    return last_of(refine_until(rtol, state, estimate, improve))

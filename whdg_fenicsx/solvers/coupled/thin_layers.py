@@ -38,9 +38,13 @@ def thin_layer_doubts(falls: np.ndarray, richer: Model, weights: np.ndarray) -> 
     return np.einsum("cf,cft->tc", falls, skeleton.sum_over_cells(fields)[skeleton.cell_facets])
 
 
+def potential_span(state: CoupledState) -> float:
+    """The potential's range, or 10 thermal units if that is more."""
+    comm, potential = state.model.cells.comm, state.traces[:, 0, 0]
+    return max(largest(comm, potential, -np.inf) + largest(comm, -potential, -np.inf), 10.0)
+
+
 def gross_misses(state: CoupledState, falls: np.ndarray) -> np.ndarray:
     """The share [cell] of the whole potential that is missed, where no linear estimate holds."""
-    comm, potential = state.model.cells.comm, state.traces[:, 0, 0]
-    span = largest(comm, potential, -np.inf) + largest(comm, -potential, -np.inf)
-    shares = falls.max(axis=1) / max(span, 10.0)
+    shares = falls.max(axis=1) / potential_span(state)
     return shares * (shares > 0.03)

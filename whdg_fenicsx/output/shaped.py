@@ -1,0 +1,39 @@
+"""Functions that know their values better than their polynomials can hold them."""
+
+from collections.abc import Callable
+
+import numpy as np
+from dolfinx import fem
+
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import largest
+
+
+class ShapedFunction(fem.Function):
+    """`evaluate` and the plots use its formula, and all else its polynomials.
+
+    Attributes:
+        formula: From cells and reference points, [point, axis] or [cell, 1, axis], to values.
+        errors: By cell, in thermal units, which for a density is its relative error.
+    """
+
+    def __init__(
+        self,
+        polynomials: fem.Function,
+        formula: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        errors: np.ndarray,
+    ) -> None:
+        super().__init__(polynomials.function_space, polynomials.x, polynomials.name)
+        self.formula, self.errors = formula, errors
+
+    def warn_if_coarse(self, cells: Cells, used: np.ndarray, tolerated: float) -> None:
+        """Of a larger error in any of the cells that are used. Collective."""
+        errors = np.zeros(cells.count)
+        errors[used] = self.errors[used]
+        if (worst := largest(cells.comm, errors)) > tolerated:
+            warn(
+                f"The mesh is too coarse for {self.name} near {cells.locate_worst(errors)}: "
+                f"levels may be off by {worst:.2g} kT there, and densities by a factor of "
+                f"{np.exp(min(worst, 700)):.2g}. Solve with an rtol and fields=True."
+            )

@@ -1,0 +1,49 @@
+"""Notice values that were left in centimetres, as most handbooks give them."""
+
+import numbers
+
+import numpy as np
+
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.semiconductor.materials import CHARGE, Semiconductor
+from whdg_fenicsx.semiconductor.recombination import Auger, Radiative
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import largest
+
+
+def _ask(name: str, value: float, unit: str, factor: str) -> None:
+    centimetres = unit.replace("m", "cm")
+    warn(f"{name} is {value:.3g} {unit}. Is that in {centimetres}? Then multiply it by {factor}.")
+
+
+def check_material(material: Semiconductor, temperature: float) -> None:
+    """Warn of values well beyond those of InSb, which has the lightest carriers in common use."""
+    cooling = (300 / temperature) ** 1.5
+    for name, value in vars(material).items():
+        if not isinstance(value, numbers.Real):
+            continue
+        if name.endswith("mobility") and float(value) > 20 * max(cooling, 1):
+            _ask(name, float(value), "m²/(V s)", "1e-4")
+        if name.endswith("band_density") and float(value) * cooling < 1e21:
+            _ask(name, float(value), "m⁻³", "1e6")
+    for rate in material.recombination:
+        if isinstance(rate, Auger) and (value := max(vars(rate).values())) > 1e-35:
+            _ask("An Auger coefficient", value, "m⁶/s", "1e-12")
+        if isinstance(rate, Radiative) and rate.coefficient > 2e-14:
+            _ask("The radiative coefficient", rate.coefficient, "m³/s", "1e-6")
+
+
+def check_size(
+    cells: Cells, doping: np.ndarray, permittivity: float, thermal_voltage: float
+) -> None:
+    """Warn of an odd size, or of a junction whose doping is too faint to make one."""
+    if not 1e-9 < cells.extent < 0.05:
+        warn(f"The device is {cells.extent:g} m across. Is its mesh in metres?")
+        return
+    donors, acceptors = (largest(cells.comm, sign * doping) for sign in (1, -1))
+    screening = 4 * permittivity * thermal_voltage / (CHARGE * cells.extent**2)
+    if 0 < min(donors, acceptors) < screening and (heaviest := max(donors, acceptors)) < 1e21:
+        warn(
+            f"The heaviest doping is {heaviest:.3g} m⁻³, too little for a junction in a device "
+            f"{cells.extent:.3g} m across. Is the doping in cm⁻³, or the mesh not in metres?"
+        )
