@@ -8,7 +8,7 @@ setup = py=$$(bash scripts/setup.sh $(1)) && export PATH="$$(dirname "$$py"):$$P
 
 PEERS := .venv-peers/bin/python
 
-.PHONY: demo test lint bench bench-speed bench-scale bench-methods bench-devices
+.PHONY: demo test lint bench bench-speed bench-scale bench-methods bench-devices campaign
 
 demo:
 	@$(call setup) && mpirun -n $(RANKS) "$$py" demos/boundary_layer.py
@@ -29,6 +29,9 @@ bench-speed: .venv-peers/installed
 
 bench-devices: .venv-peers/installed
 	@$(call setup) && "$$py" benchmarks/devices.py --peer $(PEERS)
+
+campaign:
+	@$(call setup,test) && "$$py" benchmarks/campaign.py
 
 bench-scale:
 	@$(call setup) && "$$py" benchmarks/scale.py

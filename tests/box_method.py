@@ -11,6 +11,10 @@ CHARGE, BOLTZMANN = 1.602176634e-19, 1.380649e-23
 SIGNS = np.array([1, -1])[:, None]
 
 
+class NoReferenceError(RuntimeError):
+    """The box method itself has failed."""
+
+
 @dataclass(frozen=True)
 class Layer:
     """In SI and eV. At zero potential the bands lie at `middle` ± gap / 2."""
@@ -77,7 +81,7 @@ class Stack:
         def by_cell(name):
             return np.repeat([getattr(layer, name) for layer in layers], np.diff(cuts), axis=0).T
 
-        midpoints = (x[1:] + x[:-1]) / 2
+        self.x, midpoints = x, (x[1:] + x[:-1]) / 2
         self.half, conductance = np.diff(x) / 2, 1 / np.diff(x)
         self.capacity = by_cell("permittivity") * self.volt / CHARGE * conductance
         self.diffusion = by_cell("mobilities") * self.volt * conductance
@@ -92,13 +96,18 @@ class Stack:
         levels = np.hstack([self.levels, self.levels[:, -1:]])
         self.values = np.vstack([psi, np.exp(levels + SIGNS * psi)]).T
         self.contacts, self.voltage, self.light = self.values[[0, -1]], 0.0, 0.0
+        self.started = False
+
+    def _rest(self):
+        psi, levels = self.values[:, 0], np.hstack([self.levels, self.levels[:, -1:]])
         for _ in range(1000):
             step = self._step(self.values, 0.0, 0.0, resting=True)[:, 0]
             psi = psi + np.sign(step) * np.log1p(np.abs(step))
             self.values = np.vstack([psi, np.exp(levels + SIGNS * psi)]).T
             if np.abs(step).max() < 1e-9:
+                self.started = True
                 return
-        raise RuntimeError("No equilibrium.")
+        raise NoReferenceError("No equilibrium.")
 
     def _terms(self, left, right, light):
         """By cell: the fluxes to the right, and the sources of its two halves."""
@@ -156,14 +165,41 @@ class Stack:
                 reached = self._newton(*place(min(1.0, done + step)))
             done, step = (done + step, 2 * step) if reached else (done, step / 4)
             if step * span < 1e-4:
-                raise RuntimeError("The ramp stalled.")
+                raise NoReferenceError("The ramp stalled.")
 
-    def current(self, voltage):
+    def _start_from(self, coarse):
+        """Interpolate the potential and the quasi-Fermi levels, and return whether that served."""
+        own, theirs = (np.hstack([s.levels, s.levels[:, -1:]]) for s in (self, coarse))
+        known = np.vstack([coarse.values[:, 0], np.log(np.abs(coarse.values[:, 1:].T)) - theirs])
+        found = np.array([np.interp(*map(np.float64, (self.x, coarse.x, v))) for v in known])
+        before, self.values = self.values, np.vstack([found[0], np.exp(found[1:] + own)]).T
+        self.values[[0, -1], 1:], self.values[-1, 0] = self.contacts[:, 1:], self.contacts[1, 0]
+        with np.errstate(all="ignore"):
+            if self._newton(coarse.voltage, coarse.light):
+                self.started = True
+                return True
+        self.values = before
+        return False
+
+    def current(self, voltage, coarse=None):
         """Into the left contact, with each carrier read where it is sparsest."""
-        if self.light == 0 and self.generation.any():
+        if (
+            coarse is None
+            or not self._start_from(coarse)
+            or (self.voltage, self.light) != (voltage, 1)
+        ):
+            self._reach(voltage)
+        return self._current()
+
+    def _reach(self, voltage):
+        if not self.started:
+            self._rest()
+        if self.light < 1 and self.generation.any():
             self._ramp(lambda t: (0.0, 1e-40 ** (1 - t)), 10)
         first = self.voltage
-        self._ramp(lambda t: (first + t * (voltage - first), 1.0), 1 + 10 * abs(voltage - first))
+        self._ramp(lambda t: ((1 - t) * first + t * voltage, 1.0), 1 + 10 * abs(voltage - first))
+
+    def _current(self):
         flux, near, far = self._terms(self.values[:-1].T, self.values[1:].T, 1.0)
         cuts = (self.values[:-1, 1:] * self.diffusion.T).argmin(axis=0)
         low, high = sorted(cuts)

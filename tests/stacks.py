@@ -1,10 +1,12 @@
 """Seeded random layered devices, for the package and for `box_method`."""
 
+import contextlib
+import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
-from box_method import Layer, Stack
+from box_method import Layer, NoReferenceError, Stack
 from meshes import shuffled_mesh
 
 from whdg_fenicsx import semiconductor as sc
@@ -65,11 +67,24 @@ class Case:
             **options,
         )
 
-    def currents(self, level=9):
-        """The current densities by Richardson's extrapolation, and a bound on their error."""
-        stacks = (Stack(self.layers, self.temperature, self.generation, level + i) for i in (0, 1))
-        coarse, fine = np.array([list(map(stack.current, self.voltages)) for stack in stacks])
-        return (4 * fine - coarse) / 3, np.abs(coarse / fine - 1)
+    def currents(self, level=9, wanted=np.inf):
+        """The current densities by Richardson's extrapolation, and a bound on their error.
+
+        It goes on to finer levels, up to 13, until that bound is as small as `wanted`.
+        """
+        stack = functools.cache(lambda n: Stack(self.layers, self.temperature, self.generation, n))
+        results = []
+        for voltage in self.voltages:
+            # The coarsest only makes the way short. If it stalls, the next finds its own.
+            with contextlib.suppress(NoReferenceError):
+                stack(7).current(voltage)
+            fine = stack(level).current(voltage, stack(7))
+            for n in range(level + 1, 14):
+                coarse, fine = fine, stack(n).current(voltage, stack(n - 1))
+                if abs(coarse / fine - 1) < wanted:
+                    break
+            results.append([(4 * fine - coarse) / 3, abs(coarse / fine - 1)])
+        return np.transpose(results)
 
 
 def random_case(seed):
@@ -115,3 +130,16 @@ def random_case(seed):
         return 1e21 * absorption * np.exp(-absorption * x)
 
     return Case([window, absorber], voltages, generation=light if kind == "lit" else None)
+
+
+def with_thin_layer(case, rng):
+    """With 1 to 30 nm of heavier doping, of either sign, somewhere in the thickest layer."""
+    index = np.argmax([layer.thickness for layer in case.layers])
+    host, share = case.layers[index], rng.uniform(0.2, 0.8)
+    doping = rng.choice([-1, 1]) * 10 ** rng.uniform(22.5, 24)
+    parts = [
+        replace(host, thickness=share * host.thickness),
+        replace(host, thickness=10 ** rng.uniform(-9, -7.5), doping=doping),
+        replace(host, thickness=(1 - share) * host.thickness),
+    ]
+    return replace(case, layers=[*case.layers[:index], *parts, *case.layers[index + 1 :]])
