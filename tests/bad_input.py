@@ -37,6 +37,8 @@ def cases():
     tags = mesh.meshtags(msh, 1, mesh.locate_entities_boundary(msh, 1, left), 3)
     steps = fem.Function(fem.functionspace(msh, ("DG", 0)))
     steps.interpolate(lambda x: x[0])
+    stairs = fem.Function(fem.functionspace(msh, ("DG", 1)))
+    stairs.interpolate(steps)
     prisms = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2, mesh.CellType.prism)
     flattened = shuffled_mesh("triangle", 4, lambda x: np.minimum(x, [[0.75], [1]]))
     table = [
@@ -46,6 +48,10 @@ def cases():
         ({"alpha": 1j}, TypeError, "alpha must be real"),
         ({"degree": -1}, ValueError, "degree must be at least 0"),
         ({"degree": 1.5}, TypeError, "degree must be an integer"),
+        ({"alpha": 1 + ufl.TrialFunction(steps.function_space)}, TypeError, "use CoupledProblem"),
+        ({"source": lambda x, t: x[0]}, TypeError, r"x alone, but takes \(x, t\).*t.value"),
+        ({"alpha": lambda x: 1 - 2.0 * (abs(x[0] - 0.4) < 0.003)}, ValueError, "must be positive"),
+        ({"potential": stairs}, ValueError, "potential jumps between two cells"),
         ({"tau": 0.0}, ValueError, "tau must be positive"),
         ({"tau": steps - 0.1}, ValueError, "tau must be positive"),
         ({"beta": (1, 2, 3)}, ValueError, "beta must be a vector of shape"),

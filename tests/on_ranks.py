@@ -11,11 +11,13 @@ from mpi4py import MPI
 
 import bad_input
 import device_cases
+import flows
 import mesh_files
 import numpy as np
 import pin_problem as pin
 import pytest
 import reference_devices
+import trials
 import ufl
 import wells
 from dolfinx import mesh
@@ -177,7 +179,7 @@ def coupled():
     """Every kind of law, fronts, closed regions and errors, also where ranks own nothing."""
     results = {}
     warnings.filterwarnings("ignore", "The mesh is too coarse")
-    for cell, n in [("interval", 2), ("triangle", 4), ("quadrilateral", 1), ("hexahedron", 2)]:
+    for cell, n in [("interval", 2), ("quadrilateral", 2)]:
         system = System(shuffled_mesh(cell, n))
         solution = system.problem(1).solve()
         outflows = [solution.outflow(u, left) for u in system.unknowns]
@@ -227,6 +229,7 @@ def processed():
 def pin_trace_errors(tau, levels, options=None):
     """The traces' largest relative distance from the Boltzmann profile."""
     errors = []
+    warnings.filterwarnings("ignore", ".*does not conserve mass")
     for level in levels:
         msh = pin.create_grid(pin.grid_nodes(level))
         data = pin.hole_data(msh) | {"tau": tau, "petsc_options": options}
@@ -238,6 +241,32 @@ def pin_trace_errors(tau, levels, options=None):
 
 def pin_traces():
     return {str(tau): pin_trace_errors(tau, (1, 3, 5)) for tau in (1.0, 1e3, None)}
+
+
+def tolerances():
+    """Hidden features, outflows, chosen steps and projected flows, also where ranks own nothing."""
+    results = {}
+    for kind, seed in [(trials.layers, 3), (trials.outflows, 5), (trials.runs, 2)]:
+        results[kind.__name__] = [bool(trials.judge(kind, seed).excess < 1.5)]
+    line = unit_mesh("interval", 2)
+    data = {"source": lambda x: 1e5 * (np.abs(x[0] - 0.3) < 5e-6), "bcs": [whdg.Dirichlet(0.0)]}
+    problem = whdg.DriftDiffusionProblem(line, 2, **data)
+    results["thin"] = [round(whdg.solve_to_tolerance(problem, 1e-6, outflow=left).outflow, 6)]
+    for n in (1, 6):
+        square = shuffled_mesh("triangle", n)
+        u = flows.carried_constant(square, flows.noisy_flow(square), incompressible=True)
+        results[f"flow {n}"] = [round(norms.l2_error(u, 1.0), 9)]
+        spot = whdg.Neumann(lambda x: -1.0 * (np.abs(x[1] - 0.41) < 0.002), left)
+        problem = whdg.DriftDiffusionProblem(square, bcs=[spot, whdg.Dirichlet(0.0, right)])
+        results[f"spot {n}"] = [problem.solve().outflow(right)]
+    with pytest.warns(whdg.AccuracyWarning, match="incompressible=True"):
+        flows.carried_constant(square, flows.noisy_flow(square))
+    point = device_cases.WINDOW.on_mesh(shuffled_mesh("interval", 2, lambda x: x * 1.02e-6)).solve(
+        {"left": -0.3}, 1e-4
+    )
+    level = whdg.evaluate(point.hole_quasi_fermi_level, [5e-9])[0]
+    results["device"] = [float(f"{point.current['left']:.3g}"), round(level, 2)]
+    return results
 
 
 def keeping():

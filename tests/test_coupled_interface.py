@@ -170,7 +170,7 @@ MISTAKES = [
     (solved_with(bcs=lambda u, msh: [whdg.Robin(-1.0)]), "must not be negative"),
     (solved_with(bcs=lambda u, msh: []), "how much of u"),
     (solved_with(region=lambda u, msh: lambda x: x[0] > 2), "no cell in the region of u"),
-    (solved_with(region=lambda u, msh: lambda x: abs(x[0] - 0.5) < 0.2), "outside its region"),
+    (solved_with(region=lambda u, msh: lambda x: abs(x[0] - 0.5) < 0.25), "outside its region"),
     (lambda: single().advance(1.0, 0.1), "needs an initial density for u"),
     (lambda: single(law=lambda u, _: {"initial": 1}).advance(1.0, 0), "dt must be positive"),
     (lambda: with_potential(bcs=[whdg.Neumann(1.0)]), "up to a constant"),

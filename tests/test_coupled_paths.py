@@ -9,6 +9,7 @@ from dolfinx import fem
 from meshes import CELLS, DIMENSION, bend, left, right, shear, shuffled_mesh
 
 import whdg_fenicsx as whdg
+from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regime, create_regimes
@@ -34,7 +35,7 @@ def two_species(msh, degree, **options):
         diffusivity=lambda x: 1 + x[0],
         reaction=a / (1 + b),
         storage=2 * b + a**2,
-        region=lambda x: x[0] < 0.6,
+        region=np.flatnonzero(Cells(msh).midpoints()[:, 0] < 0.6),
         bcs=[whdg.Neumann(a * b * field[0], left)],
         initial=1.0,
     )

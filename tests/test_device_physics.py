@@ -69,6 +69,8 @@ def test_mosfet_at_low_drain_voltage():
     ("cell", "degree"),
     [("interval", 2), ("triangle", 2), ("quadrilateral", 0), ("tetrahedron", 1), ("hexahedron", 1)],
 )
+@pytest.mark.filterwarnings("ignore:.* Is that in cm")
+@pytest.mark.filterwarnings("ignore:The edge of the region")
 def test_the_jacobian_is_exact(cell, degree):
     def odd(n, p, n_i):
         return 1e5 * ufl.sqrt(n * p) * ufl.tanh(n / 1e18) + ufl.conditional(n > p, n, 2 * p)

@@ -14,10 +14,14 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
 @pytest.mark.parametrize(
-    "name",
-    ["README.md", *(f"docs/{n}.md" for n in ("tutorial", "coupled", "semiconductors", "code"))],
+    ("name", "ranks"),
+    [
+        ("README.md", 1),
+        ("README.md", 2),
+        *((f"docs/{n}.md", 2) for n in ("tutorial", "coupled", "semiconductors", "code")),
+        ("docs/accuracy.md", 1),
+    ],
 )
 def test_examples(name, ranks, tmp_path):
     script = "\n".join(examples(ROOT / name))

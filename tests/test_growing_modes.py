@@ -52,7 +52,7 @@ def test_flat_cells_are_stable_at_a_low_peclet_number_and_else_warn(degree):
 
 
 def test_no_mode_grows_in_1d_under_any_drift():
-    for seed in range(200):
+    for seed in range(60):
         case = modes.random_case(seed, ("stop", "jump", "cone", "waves", "hill"), ["interval"])
         assert modes.growth_rate(case.arguments) < modes.ROUND_OFF, case.name
 

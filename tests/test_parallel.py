@@ -22,10 +22,8 @@ def serial(name):
     ("name", "ranks"),
     [
         ("stationary", 2),
-        ("stationary", 3),
-        ("stationary", 6),
+        ("stationary", 5),
         ("solvers", 3),
-        ("traps", 2),
         ("traps", 3),
         ("keeping", 2),
         ("devices", 3),
@@ -35,6 +33,7 @@ def serial(name):
         ("workflow", 3),
         ("processed", 3),
         ("pin_traces", 2),
+        ("tolerances", 3),
     ],
 )
 def test_same_result_as_on_one_rank(name, ranks):

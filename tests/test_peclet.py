@@ -19,6 +19,7 @@ def error(exact, msh, degree, **options):
     return rms_error(exact.problem(msh, degree, **options).solve().u, exact.u)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not conserve mass")
 @pytest.mark.parametrize("degree", range(5))
 @pytest.mark.parametrize("cell", CELLS[1:])
 def test_never_much_worse_than_standard_hdg(cell, degree):

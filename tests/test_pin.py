@@ -29,6 +29,7 @@ def test_only_standard_hdg_undershoots():
     assert pin_benchmark.solve("HDG", 3)[1].min() == pytest.approx(-2.284e13, rel=0.02)
 
 
+@pytest.mark.filterwarnings("ignore:.*does not conserve mass")
 @pytest.mark.parametrize("options", [None, {"pc_type": "gamg"}])
 def test_traces_are_right_in_relative_terms(options):
     assert max(pin_trace_errors(1.0, LEVELS, options)) < 1e-3

@@ -29,6 +29,7 @@ def backend(problem):
     ("cell", "degree", "n"),
     [("triangle", 0, 24), ("triangle", 3, 8), ("quadrilateral", 2, 8), ("tetrahedron", 1, 4)],
 )
+@pytest.mark.filterwarnings("ignore:.*does not conserve mass")
 def test_multigrid_equals_the_direct_solve(cell, degree, n, speed, method):
     exact, msh = smooth(DIMENSION[cell], speed), shuffled_mesh(cell, n)
     bcs = [whdg.Dirichlet(exact.u, left), whdg.Robin(2 + speed, 0.5, right)]
