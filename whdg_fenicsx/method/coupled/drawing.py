@@ -110,6 +110,15 @@ class Profiles:
         _, logs, psi = self.at(cells, points)
         return logs - self._levels[cells, :, None] - self._signs[cells, :, None] * psi
 
+    def least_activities(self, points: np.ndarray) -> np.ndarray:
+        """The `activities` in all cells below which their polynomials tell nothing."""
+        psi = self._potential @ self._table(points)
+        signs, shapes = self._signs[..., None], psi - self._potential[:, :, :1]
+        logs = np.log(self._floors + TINY)[..., None] + self._theta[..., None] * signs * shapes
+        return np.where(
+            self._monotone[..., None], -np.inf, logs - self._levels[..., None] - signs * psi
+        )
+
 
 def drawing_errors(state: CoupledState, falls: np.ndarray) -> np.ndarray:
     """About the errors [cell, field] of ψ and of the densities' logarithms, from their jumps.
@@ -119,10 +128,16 @@ def drawing_errors(state: CoupledState, falls: np.ndarray) -> np.ndarray:
     model, cell, own = state.model, state.model.cells.type, state.model.cells.indices
     middles = basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1)
     profiles, around = Profiles(state), model.skeleton.cell_facets
-    activities, present = (
-        profiles.activities(own, middles),
-        np.column_stack([own >= 0, model.present]),
-    )
+    activities, least = profiles.activities(own, middles), profiles.least_activities(middles)
+    # Where a band edge swallows a carrier, its level dives too steeply for any mesh.
+    for i, counted in enumerate(model.present.T):
+        is_lost = counted[:, None] & (activities[:, i] < least[:, i] + 1e-9)
+        floors = np.stack([np.where(is_lost, least[:, i], 0), is_lost], axis=2)
+        total, count = model.skeleton.sum_over_cells(floors)[around].transpose(2, 0, 1)
+        activities[:, i] = np.where(
+            count > 0, np.maximum(activities[:, i], total / np.maximum(count, 1)), activities[:, i]
+        )
+    present = np.column_stack([own >= 0, model.present])
     fields = np.concatenate([state.potential.at(middles), activities], axis=1)
     errors = np.zeros(present.shape)
     for i, (values, counted) in enumerate(zip(fields.swapaxes(0, 1), present.T, strict=True)):
