@@ -14,7 +14,7 @@ from running import print_table
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
 import trials
 
-COUNTS = {"layers": 350, "outflows": 200, "spots": 200, "wells": 100, "runs": 150, "devices": 300}
+COUNTS = {"layers": 350, "outflows": 200, "spots": 200, "wells": 100, "runs": 150, "devices": 330}
 
 
 def judge(task: tuple[str, int]) -> trials.Verdict:
@@ -63,7 +63,7 @@ def main() -> None:
                 any(each.is_silently_wrong for each in verdicts) or refusals > len(seeds) / 100
             )
     print_table("Random problems", rows)
-    sys.exit(failed)
+    sys.exit(int(failed))
 
 
 if __name__ == "__main__":

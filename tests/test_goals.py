@@ -10,7 +10,7 @@ from box_method import Layer
 from device_cases import CHARGE, VT, WINDOW, bar, diode, material
 from meshes import left, right, shuffled_mesh, unit_mesh
 from scipy.optimize import brentq
-from stacks import Case
+from stacks import Case, random_case
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx import AccuracyWarning
@@ -206,3 +206,13 @@ def test_centimetres(data, words):
         diode(**data)
     with pytest.raises(TypeError, match="conduction_band_edge must be a number"):
         replace(sc.SILICON, conduction_band_edge=lambda x: x[0])
+
+
+@pytest.mark.parametrize(("seed", "voltage", "most"), [(179, 0.0, 100), (118, -7.5, 1500)])
+def test_fields_settle_at_a_band_offset_and_in_the_cold(seed, voltage, most):
+    """Holes fall off the edge of a window. At 33 K the minority density is 3e-154 m⁻³."""
+    point = random_case(seed).device(10).solve({"left": voltage}, 1e-2)
+    assert point.mesh.topology.index_map(1).size_global < most
+    for density in (point.electron_density, point.hole_density):
+        length = point.mesh.geometry.x.max()
+        assert (whdg.sample_line(density, [0], [length])[1] > 0).all()

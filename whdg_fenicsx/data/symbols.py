@@ -83,16 +83,16 @@ def substituted(expression: Any, terms: dict[Any, Any]) -> Any:
     return map_expr_dag(Replacer(terms), ufl.as_ufl(expression))
 
 
-def without_dips(expression: Any, densities: Iterable[Unknown]) -> Any:
+def without_dips(
+    expression: Any, densities: Iterable[Unknown], least: float = LEAST_DENSITY
+) -> Any:
     """A polynomial can dip below zero where it is under-resolved. That counts as no density."""
-    return at_depth(expression, dict.fromkeys(densities, 0))
+    return at_depth(expression, dict.fromkeys(densities, 0), least)
 
 
-def at_depth(expression: Any, shares: Mapping[Unknown, Any]) -> Any:
+def at_depth(expression: Any, shares: Mapping[Unknown, Any], least: float = LEAST_DENSITY) -> Any:
     """The expression with each density's dip replaced by a share of its depth."""
-    sizes = {
-        u: ufl.conditional(u < 0, -share * u, u) + LEAST_DENSITY for u, share in shares.items()
-    }
+    sizes = {u: ufl.conditional(u < 0, -share * u, u) + least for u, share in shares.items()}
     if has_type(expression := ufl.as_ufl(expression), ufl.classes.VariableDerivative):
         expression = expand_derivatives(expression)  # While the densities are still symbols.
     return substituted(expression, sizes)

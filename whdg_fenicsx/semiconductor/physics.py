@@ -6,7 +6,7 @@ import numpy as np
 
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.laws import Law, compile_law
-from whdg_fenicsx.data.symbols import FORCING, Given, Unknown, without_dips
+from whdg_fenicsx.data.symbols import FORCING, LEAST_DENSITY, Given, Unknown, without_dips
 from whdg_fenicsx.method.coupled.description import Terms, law_outputs
 from whdg_fenicsx.semiconductor.materials import CHARGE, Material, Semiconductor, log_densities
 
@@ -45,7 +45,11 @@ def material_law(
         raise ValueError(
             "The intrinsic density is below 1e-100 m⁻³, too small for double precision."
         )
-    recombination = without_dips(sum(r(n, p, intrinsic) for r in material.recombination), [n, p])
+    # Far below the minority density of the heaviest doping.
+    least = min(LEAST_DENSITY, 1e-16 * intrinsic**2 / _MOST_DOPING)
+    recombination = without_dips(
+        sum(r(n, p, intrinsic) for r in material.recombination), [n, p], least
+    )
     if recombination.ufl_shape:
         raise ValueError("A rate of recombination must be a scalar.")
     loss = recombination - FORCING * _generation(generation)
