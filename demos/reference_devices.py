@@ -128,5 +128,5 @@ def sweep_as_reference(
     biases = REFERENCE[name]["biases"]
     bias = {contact: [point[contact] for point in biases] for contact in biases[0]}
     contact = "drain" if "drain" in bias else "anode"
-    curve = device.sweep(contact, bias.pop(contact), rtol, bias=bias, progress=False)
+    curve = device.sweep(contact, bias.pop(contact), rtol, bias=bias, fields=False, progress=False)
     return curve, np.abs(curve.current[contact] / REFERENCE[name]["currents"] - 1)
