@@ -76,10 +76,9 @@ class Timeline:
         if not (abrupt := sizes > 2 * before).any():
             return False
         first, second = (each[:, abrupt] / sizes[abrupt, None] for each in (first, second))
-        large = np.abs(first).max(axis=2) > 0.1
-        return anywhere(
-            self.comm, large & (np.einsum("csp,csp->cs", first, second + first / 10) < 0)
-        )
+        large = np.abs(first).max(axis=2) > 0.3
+        undone = -np.einsum("csp,csp->cs", first, second)
+        return anywhere(self.comm, large & (undone > np.linalg.norm(first, axis=2) / 10))
 
     def step[S](
         self, held: np.ndarray, dt: float, end: float, solve: Stage[S], speeds: np.ndarray | None
