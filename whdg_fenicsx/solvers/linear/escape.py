@@ -11,7 +11,7 @@ from whdg_fenicsx.method.weight import cell_peclet
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 
 # The first look comes after the drift has crossed the domain this often, and each later one after
@@ -130,7 +130,12 @@ class EscapeWatch:
         self._next_look = _SPACING * self._elapsed
         if not anywhere(cells.comm, inexact := _cannot_rest(state)):
             return
-        mode, start = _slow_mode(operator, state.density + before.scaled(-1.0), length)
+        try:
+            mode, start = _slow_mode(operator, state.density + before.scaled(-1.0), length)
+        except SolverError:
+            # Only a trap makes a mode too slow to solve for.
+            self._next_look = np.inf
+            return _warn(state, "the rate")
         masses = _masses(mode.density)
         size = total(cells.comm, masses)
         escaping = total(cells.comm, np.abs(mode.matched_outflows().sum(axis=1)))
