@@ -187,7 +187,7 @@ def coupled():
     for n in (1, 6):
         msh = shuffled_mesh("triangle", n)
         a, b, gas, psi = (whdg.unknown(msh, name) for name in ("a", "b", "gas", "psi"))
-        strips = {"region": (lambda x: abs(x[1] - 0.5) > 0.2) if n > 1 else None}
+        strips = {"region": (lambda x: abs(x[1] - 0.5) > 1 / 6) if n > 1 else None}
         species = [
             whdg.Species(a, valence=1, source=b - a, initial=1.0),
             whdg.Species(b, source=a - b, drift=(0, 1), initial=lambda x: x[1], **strips),
@@ -271,7 +271,7 @@ def tolerances():
 
 def keeping():
     """MPICH has 2048 communicators, which must not limit how many results are kept."""
-    problem = smooth(1).problem(unit_mesh("interval", 4), 1)
+    problem = whdg.DriftDiffusionProblem(unit_mesh("interval", 4), bcs=[whdg.Dirichlet(1.0)])
     solutions = [problem.solve() for _ in range(360)]
     curve = device_cases.bar(4, doping=1e22).sweep("left", np.arange(130) / 1e3, progress=False)
     return {"kept": [len(solutions), curve.current["left"][-1]]}

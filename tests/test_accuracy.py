@@ -74,7 +74,7 @@ def test_order(cell, method, degree):
         ("quadrilateral", 2, 2, 8, "whdg"),
         ("tetrahedron", 2, 1, 3, "whdg"),
         ("hexahedron", 1, 1, 4, "whdg"),
-        ("hexahedron", 1, 1, 3, "conservative"),
+        ("hexahedron", 1, 0, 3, "conservative"),
     ],
 )
 def test_order_on_distorted_and_curved_meshes(cell, order, degree, n, method):

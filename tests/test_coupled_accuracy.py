@@ -17,9 +17,16 @@ from scipy.optimize import brentq
 from scipy.special import erf
 
 import whdg_fenicsx as whdg
+from whdg_fenicsx.data import survey
 from whdg_fenicsx.norms import l2_error
 
 coarse = pytest.mark.filterwarnings("ignore:The mesh is too coarse")
+
+
+@pytest.fixture(autouse=True)
+def short_scans(monkeypatch):
+    """The manufactured sources are smooth, and dear to evaluate a million times."""
+    monkeypatch.setitem(survey._POINTS, 1, 2**14)
 
 
 @coarse

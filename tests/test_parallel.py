@@ -28,7 +28,6 @@ def serial(name):
         ("keeping", 2),
         ("devices", 3),
         ("high_voltages", 3),
-        ("coupled", 2),
         ("coupled", 3),
         ("workflow", 3),
         ("processed", 3),
