@@ -156,10 +156,11 @@ def random_case(
     n = SIDES[shape][degree]
     msh = random_mesh(shape, n, rng, affine or degree > 1)
     peclet = 10 ** (rng.uniform(0.5, 2.2) if rng.random() < 0.6 else rng.uniform(-1, 6))
+    side = mesh.locate_entities_boundary(msh, msh.topology.dim - 1, lambda x: x[0] > 0.55)
     bcs = {
         "closed": [],
         "Robin": [whdg.Robin(10 ** rng.uniform(-2, 2.5) / peclet)],
-        "one side open": [whdg.Dirichlet(0.0, lambda x: x[0] > 0.55)],
+        "one side open": [whdg.Dirichlet(0.0, side)],
         "open": [whdg.Outflow() if rng.random() < 0.5 else whdg.Dirichlet(0.0)],
     }[walls]
     arguments = {"msh": msh, "degree": degree, "alpha": 1 / (n * peclet), "bcs": bcs}

@@ -151,7 +151,7 @@ def test_robin_and_outflow_are_exact_for_polynomials(cell, method):
         return 2 + x[1]
 
     robin = whdg.Robin(transfer, lambda x: exact.u(x) + exact.flux(x)[0] / transfer(x), left)
-    bcs = [robin, whdg.Outflow(lambda x: x[0] > 0.1)]
+    bcs = [robin, whdg.Outflow(lambda x: x[0] > 0.499)]
     solution = exact.problem(shuffled_mesh(cell, 2), 2, bcs=bcs, method=method).solve()
     assert max_error(solution.u, exact.u) < 1e-11
     assert solution.outflow(right) == pytest.approx(3.0, rel=1e-11)

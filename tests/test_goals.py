@@ -112,7 +112,7 @@ def test_a_small_current_has_its_own_tolerance(tmp_path):
     contacts = {
         "left": sc.Ohmic(lambda x: x[0] < 1e-15),
         "right": sc.Ohmic(lambda x: x[0] > 1e-6 - 1e-15),
-        "tap": sc.Ohmic(lambda x: (x[1] < 1e-15) & (np.abs(x[0] - 0.5e-6) < 0.13e-6)),
+        "tap": sc.Ohmic(lambda x: (x[1] < 1e-15) & (np.abs(x[0] - 0.5e-6) < 0.1251e-6)),
     }
 
     def doping(x):

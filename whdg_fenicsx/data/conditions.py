@@ -12,8 +12,9 @@ from dolfinx import mesh
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.reference import facets
-from whdg_fenicsx.support.parallel import anywhere, collectively
+from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.support.errors import warn
+from whdg_fenicsx.support.parallel import anywhere, collectively, total
 
 type Where = (
     Callable[[np.ndarray], Any] | npt.ArrayLike | tuple[mesh.MeshTags, int | Sequence[int]] | None
@@ -142,6 +143,41 @@ def _listed(count: int, where: Any) -> np.ndarray:
     return indices.astype(np.int32)
 
 
+def _check_ends_on_edges(
+    skeleton: Skeleton, marker: Callable[[np.ndarray], Any], flags: np.ndarray, name: str
+) -> None:
+    """Warn if a marker goes on into the next facet, unless that lies round a corner."""
+    cells, (own, local) = skeleton.cells, boundary_entities(skeleton, skeleton.exterior)
+    corners, taken = (
+        facets.facet_vertices(cells.type)[local],
+        flags[skeleton.cell_facets[own, local]],
+    )
+    normals = np.einsum("fa,fax->fx", facets.area_normals(cells.type)[local], cells.inverse[own])
+    sizes = np.linalg.norm(normals, axis=1)
+    normals, areas = normals / sizes[:, None], sizes * cells.volume[own]
+    vertices, sums = (
+        skeleton.cell_vertices[own[:, None], corners],
+        np.zeros((len(skeleton.global_vertices), cells.dim)),
+    )
+    np.add.at(sums, vertices[taken], normals[taken, None])
+    beside = np.einsum("fvx,fx->fv", skeleton.sum_at_vertices(sums)[vertices], normals)
+    next_ones, missed = ~taken & (beside > 0.7).any(axis=1), np.zeros(cells.count)
+    with collectively(cells.comm):
+        if next_ones.any():
+            points, weights = polynomials.plain_rule(skeleton.type, 15)
+            inside = facets.on_facets(cells.type, points)
+            x = cells.positions(inside.reshape(-1, cells.dim), own[next_ones])
+            x = x.reshape(3, -1, *inside.shape[:2])[:, np.arange(next_ones.sum()), local[next_ones]]
+            shares = marks(marker, x.reshape(3, -1)).reshape(-1, len(weights)) @ weights
+            np.add.at(missed, own[next_ones], areas[next_ones] * shares * (shares > 0.05))
+    if (share := total(cells.comm, missed) / total(cells.comm, areas[taken])) > 0.01:
+        warn(
+            f"{name} ends within facets, as in the cell at {cells.locate_worst(missed)}. Only "
+            f"facets whose vertices are all marked count, and the marked part is {share:.0%} "
+            "larger than those. Put nodes on its edge, and let it hold at them."
+        )
+
+
 def select_facets(skeleton: Skeleton, where: Where, name: str) -> np.ndarray:
     """By facet, whether `where` selects it. Collective."""
     if where is None:
@@ -159,6 +195,8 @@ def select_facets(skeleton: Skeleton, where: Where, name: str) -> np.ndarray:
         raise ValueError(f"{name} selects no facet of the boundary.")
     if anywhere(skeleton.comm, flags & ~skeleton.exterior):
         raise ValueError(f"{name} selects interior facets; it must lie on the boundary.")
+    if callable(choice) and skeleton.cells.dim > 1:
+        _check_ends_on_edges(skeleton, choice, flags, name)
     return flags
 
 
