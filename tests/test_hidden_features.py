@@ -136,3 +136,59 @@ def test_robin_refuses_a_marker_as_its_ambient():
         whdg.Robin(2.0, right)
     assert whdg.Robin(2.0, ambient=right).ambient is right
     assert whdg.Robin(2.0, lambda x: x[0]).where is None
+
+
+@pytest.mark.parametrize(("waves", "degree"), [(13, 3), (29, 1)])
+def test_an_alpha_that_is_flattened_to_stay_positive(waves, degree):
+    def alpha(x):
+        return 1 / (1 + 0.9 * np.sin(2 * np.pi * waves * x[0]))
+
+    problem = whdg.DriftDiffusionProblem(unit_mesh("interval", 4), degree, alpha=alpha, bcs=ENDS)
+    assert whdg.solve_to_tolerance(problem, 1e-3, outflow=right).outflow == pytest.approx(
+        1, rel=1e-3
+    )
+
+
+@pytest.mark.parametrize("width", [0.05, 0.4])
+def test_a_film_whose_edges_cut_the_cells(width):
+    problem = whdg.DriftDiffusionProblem(
+        unit_mesh("triangle", 4), alpha=slab(0.437, width, 1e-3, 1), bcs=ENDS
+    )
+    with pytest.warns(AccuracyWarning, match="Much of it comes from alpha"):
+        result = whdg.solve_to_tolerance(problem, 1e-3, outflow=right, max_cells=3000)
+    error = result.outflow * (1 + 999 * width) - 1
+    assert error < result.history[-1][1] < 5 * error
+
+
+@pytest.mark.parametrize("cell", ["triangle", "hexahedron"])
+def test_a_marker_that_ends_within_facets(cell):
+    def inlet(end):
+        return whdg.Neumann(-1.0, lambda x: left(x) & (x[1] < end))
+
+    loose = Dirichlet(0.0, lambda x: x[0] > 0.9)
+    problem = whdg.DriftDiffusionProblem(unit_mesh(cell, 4), bcs=[inlet(0.501), loose])
+    assert problem.solve().outflow(right) == pytest.approx(0.5)
+    with pytest.warns(AccuracyWarning, match="ends within facets.* 100% larger"):
+        whdg.DriftDiffusionProblem(unit_mesh(cell, 4), bcs=[inlet(0.5), loose])
+
+
+def test_a_narrow_source_that_flashes():
+    x, t = ufl.SpatialCoordinate(msh := unit_mesh("interval", 10)), fem.Constant(msh, 0.0)
+    spot = ufl.exp(-(((x[0] - 0.437) / 1e-5) ** 2)) / (1e-5 * np.sqrt(np.pi))
+    data = {"initial": 1.0, "source": ufl.conditional(ufl.And(t > 0.53, t < 0.54), 100, 0) * spot}
+    end = whdg.TransientProblem(msh, alpha=10.0, time=t, **data).solve(
+        1.0, rtol=0.1, progress=False
+    )
+    assert l2_error(end.u, 2.0) < 1e-3
+    t.value, species = 0.0, whdg.Species(whdg.unknown(msh, "u"), **data)
+    with pytest.warns(AccuracyWarning) as told:
+        whdg.CoupledProblem(msh, species=[species], time=t).advance(1.0, progress=False)
+    assert "not resolve the source of u" in str(told[0].message)
+
+
+def test_a_spike_that_has_spread_earns_no_warning():
+    problem = whdg.TransientProblem(unit_mesh("interval", 10), 3, initial=slab(0.437, 1e-5, 1e5))
+    waves = np.pi * np.arange(1, 9)[:, None]
+    weights = 2 * np.cos(0.437 * waves) * np.exp(-0.05 * waves**2)
+    end = problem.solve(0.05, rtol=1e-2, progress=False)
+    assert l2_error(end.u, lambda x: 1 + (weights * np.cos(waves * x[0])).sum(axis=0)) < 1e-3

@@ -17,6 +17,7 @@ class Equation:
 
     Attributes:
         surveys: By name, the latest of those coefficients that could hide a feature.
+        distortion: By cell, the share of its resistance by which α was changed to stay positive.
         brief: Whether a brief survey will do, since a thorough one has shown where to look.
     """
 
@@ -53,7 +54,7 @@ class Equation:
             for name, each in self.samplers.items()
         }
         self.surveys: dict[str, Survey] = {}
-        self.brief = False
+        self.distortion, self.brief = np.zeros(cells.count), False
 
     def survey(self, name: str) -> Survey | None:
         """Look between the samples of a coefficient, as it is now."""
@@ -65,11 +66,26 @@ class Equation:
         field, survey = sampler.project(degree), self.survey(sampler.name)
         return field if survey is None else survey.mended(field)
 
+    def _distortion_of(self, alpha: CellField) -> np.ndarray:
+        """One degree more is flattened just as much, so comparing solutions would not show it."""
+        cells, result = alpha.cells, np.zeros(alpha.cells.count)
+        least = (alpha.values[:, 0] @ polynomials.to_bernstein(cells.type, alpha.degree)).min(
+            axis=1
+        )
+        if anywhere(cells.comm, steep := least < alpha.mean[:, 0] / 7):
+            points, weights = polynomials.plain_rule(cells.type, 2 * self.degree + 8)
+            true = np.maximum(self.alpha.at(points, only=steep)[steep, 0], 1e-300)
+            ratios = (1 / true @ weights) / (1 / alpha.at(points)[steep, 0] @ weights)
+            result[steep] = np.maximum(ratios, 1 / ratios) - 1
+        return result
+
     def _sample_alpha(self) -> CellField:
         """The parts of an interval lie in series. Elsewhere no one mean is right."""
         alpha, survey = self.alpha.project_positive(self.degree + 1), self.survey("alpha")
+        self.distortion = self._distortion_of(alpha)
         if survey is None:
             return alpha
+        self.distortion[survey.rough] = 0  # There the survey tells.
         with collectively(alpha.cells.comm):
             if (bad := survey.rough & (survey.least[:, 0] < 0)).any():
                 raise ValueError(

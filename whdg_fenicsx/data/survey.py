@@ -143,7 +143,7 @@ class Surveyor:
         thinness = np.abs(cells.inverse[own]).max(axis=(1, 2))
         self._rounding = np.finfo(float).eps * reach * thinness
         self._points = _POINTS[cells.dim] / (8 if on_facets else 1)
-        self._suspects = np.zeros(len(own), dtype=bool)
+        self._suspects, self._narrow = np.zeros((2, len(own)), dtype=bool)
 
     def _roots(self, chosen: np.ndarray) -> Pieces:
         insets = np.clip(64 * self._rounding[chosen], _INSET, 0.2)[:, None]
@@ -216,7 +216,7 @@ class Surveyor:
         """The survey as the coefficient is now, or None if it can hide nothing. Collective.
 
         Args:
-            brief: Scan finely only the sites that have been rough before.
+            brief: Scan finely only the sites that have had a narrow feature before.
             only: The sites to scan, if not all.
         """
         if not self._needed:
@@ -226,7 +226,7 @@ class Surveyor:
             return self._last and self._last[1]
         chosen = self._candidates(only, brief)
         sites, roots = self._sites[chosen], self._roots(chosen)
-        thorough = self._suspects[chosen] | (not brief)
+        thorough = self._narrow[chosen] | (not brief)
         wanted = self._shares[chosen] * np.where(thorough, self._points, _BRIEF_POINTS)
         with collectively(comm):
             seen = look(
@@ -261,5 +261,8 @@ class Surveyor:
                 )
                 self._integrate(survey, own, rule)
         self._suspects |= survey.rough
+        # The misfit over the range is about the share of its site that a feature fills.
+        seen_briefly = survey.misfit * self._shares * _BRIEF_POINTS ** (1 / self._dim)
+        self._narrow |= survey.rough & (seen_briefly < 4 * (survey.most - survey.least).max(axis=1))
         self._last = inputs, survey
         return survey

@@ -148,7 +148,12 @@ class Discretisation:
 
     def doubts(self, state: State) -> dict[str, np.ndarray]:
         """The `data_doubts` of the last stationary solve."""
-        return data_doubts(state, self.equation.surveys, state.transport.reaction.mean[:, 0])
+        return data_doubts(
+            state,
+            self.equation.surveys,
+            self.equation.distortion,
+            state.transport.reaction.mean[:, 0],
+        )
 
     def solve_stationary(self) -> State:
         """With the data as they are now."""

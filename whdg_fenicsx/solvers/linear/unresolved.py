@@ -29,7 +29,8 @@ class _Cells:
         self.spreading = self.alpha * (2 * self.order / self.width) ** 2 + reaction + rate
         self.removal = self.spreading + 2 * speed * self.order / self.width
         traces = state.traces[spaces.skeleton.cell_facets, 0] / self.scale
-        self.diffused = self.alpha * (np.ptp(traces, axis=1) / self.width) ** 2 * cells.volume
+        self.slopes = np.ptp(traces, axis=1) / self.width
+        self.diffused = self.alpha * self.slopes**2 * cells.volume
         self.reacted = reaction * self.u**2 * cells.volume
         carried = (rate + speed / cells.extent) * self.u**2 * cells.volume
         self.dissipated = total(cells.comm, self.diffused + self.reacted + carried) or 1.0
@@ -62,9 +63,9 @@ def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float)
         )
     if name == "initial":
         held = total(cells.comm, np.abs(survey.moments[:, 0, 0]) * cells.volume)
-        return cells.within(misfit / cells.scale * rate / cells.spreading) + cells.everywhere(
-            survey.uncertainty, held
-        )
+        ages = cells.spreading / rate
+        left = misfit / cells.scale * np.minimum(1 / ages, np.exp((1 - ages) / 4))
+        return cells.within(left) + cells.everywhere(survey.uncertainty, held)
     if name == "beta":
         return cells.within(cells.u * misfit * 2 * cells.order / cells.width / cells.removal)
     if name == "reaction":
@@ -87,26 +88,45 @@ def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float)
     # The edge of a region is off by less than a cell, but a thin layer may be missed altogether.
     thin = np.logical_or(*survey.thin_features(skeleton, cells.alpha)) & (skeleton.cells.dim > 1)
     factor = np.where(thin, contrast, np.minimum(contrast, 1) / cells.order)
-    return np.minimum(factor * cells.diffused / cells.dissipated, 1)
+    # If the flow crosses the edge, the cell's poor part bears the slope of the poor cells nearby.
+    sums = np.zeros((len(skeleton.global_vertices), 2))
+    np.add.at(
+        sums, skeleton.cell_vertices, np.stack([cells.slopes**2, 0 * means + 1], axis=1)[:, None]
+    )
+    around = 3 * np.divide(*skeleton.gather_from_vertices(sums).T)
+    crossed = np.minimum(
+        contrast * cells.diffused, survey.rough * survey.harmonic * around * cells.volume
+    )
+    lost = np.maximum(factor * cells.diffused, crossed * (skeleton.cells.dim > 1))
+    return np.minimum(lost / cells.dissipated, 1)
 
 
 def data_doubts(
-    state: State, surveys: Mapping[str, Survey], reaction: np.ndarray, rate: float = 0.0
+    state: State,
+    surveys: Mapping[str, Survey],
+    distortion: np.ndarray,
+    reaction: np.ndarray,
+    rate: float = 0.0,
 ) -> dict[str, np.ndarray]:
     """By coefficient, each cell's part of the density's relative error.
 
     Args:
         state: The solution.
         surveys: Those of its coefficients, by name.
+        distortion: That of α; see `Equation`.
         reaction: The mean rate [cell] of loss.
         rate: In a run in time, 1 / the time since its start.
     """
     comm = state.density.cells.comm
     rough = {name: survey for name, survey in surveys.items() if anywhere(comm, survey.rough)}
-    if not rough:
+    if not (is_distorted := anywhere(comm, distortion)) and not rough:
         return {}
     cells = _Cells(state, np.abs(reaction), rate)
-    return {name: _doubts(name, survey, state, cells, rate) for name, survey in rough.items()}
+    doubts = {name: _doubts(name, survey, state, cells, rate) for name, survey in rough.items()}
+    if is_distorted:
+        shares = np.minimum(distortion * cells.diffused / cells.dissipated, 1)
+        doubts["alpha"] = doubts.get("alpha", 0) + shares
+    return doubts
 
 
 def warn_of_unresolved(state: State, doubts: Mapping[str, np.ndarray]) -> None:
