@@ -52,6 +52,26 @@ def test_a_short_pulse_is_not_leapt_over(shape):
     assert l2_error(problem.solve(1e3, rtol=1e-3, **QUIET).u, 1.0) < 1e-3
 
 
+@pytest.mark.parametrize("written", ["ufl", "callable"])
+def test_a_pulse_between_the_times_of_the_forecast(written):
+    t = fem.Constant(msh := unit_mesh("interval", 1), 0.0)
+    if written == "ufl":
+        source, times = ufl.conditional(ufl.And(t >= 0.3003, t < 0.300301), 1e6, 0), [1.0]
+    else:
+        source, times = lambda x: 0 * x[0] + 1e6 * (0.3003 < t.value < 0.300301), [0.3003, 1.0]
+    problem = whdg.TransientProblem(msh, initial=0.0, time=t, source=source)
+    *_, end = problem.steps(times, **QUIET)
+    assert l2_error(end.u, 1.0) < 1e-6
+
+
+def test_errors_that_are_forgotten_do_not_shorten_the_steps():
+    t = fem.Constant(msh := unit_mesh("interval", 1), 0.0)
+    problem = whdg.TransientProblem(msh, initial=0.5, time=t, reaction=1.0, source=1 + ufl.sin(t))
+    steps = list(problem.steps(10 * np.pi, rtol=1e-2, **QUIET))
+    assert l2_error(steps[-1].u, 0.5) < 5e-3
+    assert len(steps) < 150
+
+
 def cottrell(at):
     msh = shuffled_mesh("interval", 40, lambda x: x**3)
     time = fem.Constant(msh, 0.0)

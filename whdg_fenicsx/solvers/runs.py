@@ -99,7 +99,8 @@ class Runner[S]:
         begin, end = self._timeline.time, plan.stops[-1]
         control = self._control = self._control or StepControl(self._timeline, self._evolution)
         try:
-            forecast = Forecast(self._evolution.summary, begin, end)
+            forecast = Forecast(self._evolution.summary, begin, plan.stops)
+            self._evolution.scan([time for time in forecast.landmarks() if begin < time < end])
         finally:
             self._timeline.set_clock(begin)
         # A jump at a time that was asked for lies within round-off of it.

@@ -3,7 +3,8 @@
 Each step is taken whole and in two halves, whose difference is its error. Steps are the way to the
 next stop over a power of two, so few lengths occur, and their factorisations can be kept. A
 companion run, at one degree more and in whole steps, shows what the errors in space and time add
-up to.
+up to. A twin in whole steps shows how much of the tolerance the earlier steps have left, since
+diffusion forgets most of their errors.
 """
 
 import contextlib
@@ -43,6 +44,9 @@ class Evolution[S](Protocol):
     def errors(self, state: S, richer: S) -> np.ndarray:
         """The same for its error, as one at a degree more shows it."""
 
+    def scan(self, times: list[float]) -> None:
+        """Look for narrow features of the data at these times too."""
+
     def summary(self, time: float) -> np.ndarray:
         """A few numbers that change whenever the data do; none if they cannot."""
 
@@ -53,6 +57,7 @@ class StepControl[S]:
     def __init__(self, timeline: Timeline, evolution: Evolution[S]) -> None:
         self._timeline, self._evolution, self._begin = timeline, evolution, timeline.time
         self._companion: S | None = evolution.richer()
+        self._twin: S | None = evolution.current
         self._peaks = evolution.norms(evolution.current)
         # A solution that starts from nothing is measured by what a rejected step has shown of it.
         self._expected = np.zeros_like(self._peaks)
@@ -91,10 +96,14 @@ class StepControl[S]:
         reached = evolution.step(middle, dt / 2, end, False)
         sizes, expected = evolution.norms(reached), self._expected * (self._peaks < self._expected)
         scales = np.max([sizes, _FLOOR * np.maximum(self._peaks, foreseen), expected], axis=0)
-        error = _relative(evolution.norms(reached, whole), scales) / (2**self._timeline.order - 1)
+        gain = 2**self._timeline.order - 1
+        error = _relative(evolution.norms(reached, whole), scales) / gain
         change = min(_relative(evolution.norms(reached, start), scales), 1.0)
         # Over a run, these shares of rtol add up only like the logarithm of its length.
         allowed = rtol / 10 * (change / (1 + self._path) + share + 0.1 / (1 + self._count))
+        if self._twin is not None:
+            spent = _relative(evolution.norms(start, self._twin), scales) / gain
+            allowed = max(allowed, (rtol / 5 - spent) * (change / 2 + 0.03))
         if error > allowed:
             self._expected = np.where(
                 (self._peaks < sizes / 4) & (expected == 0), sizes / 2, expected
@@ -107,13 +116,14 @@ class StepControl[S]:
         self._timeline.time = end
         self._count, self._path, self._dt = self._count + 1, self._path + change, dt
         self._peaks = np.maximum(self._peaks, self._evolution.norms(halves[-1]))
-        try:
-            with withholding():
-                self._companion = self._companion and self._evolution.step(
-                    self._companion, dt, end, True
-                )
-        except SolverError:
-            self._companion = None
+        self._companion, self._twin = (
+            self._followed(s, dt, end) for s in (self._companion, self._twin)
+        )
+
+    def _followed(self, state: S | None, dt: float, end: float) -> S | None:
+        with contextlib.suppress(SolverError), withholding():
+            return state and self._evolution.step(state, dt, end, True)
+        return None
 
     def steps_to(
         self, stop: float, rtol: float, longest: float, forecast: Forecast, horizon: float

@@ -78,24 +78,25 @@ class History:
                 self._warned.add(complaint)
                 warn(complaint)
 
-    def _look_at_data(self, end: float) -> None:
-        """Of many short runs in a row, only a few look."""
+    def scan(self, times: list[float]) -> None:
+        """See `Evolution`."""
         timeline, comm = self._timeline, self._model.cells.comm
-        if end - self._begin <= 1.25 * self._looked:
-            return
-        changing = any(
-            may_follow(d.sampler.value, timeline.clock) for d in self._model.coupling.data
-        )
-        self._looked = end - self._begin
         with contextlib.ExitStack() as stack:
             stack.callback(timeline.set_clock, timeline.time)
-            for time in np.linspace(timeline.time, end, _LOOKS if changing else 1):
+            for time in times:
                 timeline.set_clock(time)
                 model = self._model.resampled(resurvey=True)
                 self._warn(plausibility.data_complaints(model, 0.05))
                 self._missed = max(
                     self._missed, sum(total(comm, d) for d in model.data_doubts().values())
                 )
+
+    def _look_at_data(self, end: float) -> None:
+        """Of many short runs in a row, only a few look."""
+        if end - self._begin > 1.25 * self._looked:
+            self._looked, clock = end - self._begin, self._timeline.clock
+            changing = any(may_follow(d.sampler.value, clock) for d in self._model.coupling.data)
+            self.scan(np.linspace(self._timeline.time, end, _LOOKS if changing else 1).tolist())
 
     def prepare(self, end: float) -> None:
         """Before a run to this time."""

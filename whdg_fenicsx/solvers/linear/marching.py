@@ -91,6 +91,7 @@ class Marching:
             problem.boundary.data_on_facets(),
         )
         self._companion: Discretisation | None = None
+        self._adaptive = False
         self._times, self._audited, self._warned = [timeline.time], 0.0, False
 
     @staticmethod
@@ -102,11 +103,11 @@ class Marching:
         """Follow a change of the time from outside."""
         self._begin += shift
 
-    def _scout(self, problem: Discretisation) -> None:
-        """Find the cells in which the data have fine features at any time of the run."""
+    def _scout(self, problem: Discretisation, times: list[float]) -> None:
+        """Find the cells in which the data have fine features at any of these times."""
         problem.survey_briefly(False)
         try:
-            for time in reversed(self._times):
+            for time in reversed(times):
                 self._timeline.set_clock(time)
                 problem.survey()
         finally:
@@ -115,13 +116,13 @@ class Marching:
 
     def prepare(self, end: float, adaptive: bool) -> None:
         """Before a run to this time."""
-        now, clock = self._timeline.time, self._timeline.clock
+        now, clock, self._adaptive = self._timeline.time, self._timeline.clock, adaptive
         # Of many short runs in a row, each stands for one of those times.
         count = math.ceil((_THOROUGH_SCANS - 1) * (end - now) / (end - self._begin))
         self._times = np.linspace(end, now, count + (count > 1)).tolist() if clock else [now]
-        self._scout(self._problem)
+        self._scout(self._problem, self._times)
         if adaptive and self._companion:
-            self._scout(self._companion)
+            self._scout(self._companion, self._times)
         self._problem.most_operators = self._most_operators(self._problem) if adaptive else 1
 
     @staticmethod
@@ -174,7 +175,7 @@ class Marching:
         complaint = reached.budget.complaint(
             reached.density, 0.05 if self._problem.has_defaults else 0.2
         )
-        if reached.drift_of_growth > 0.1:
+        if reached.drift_of_growth > 0.1 and not self._adaptive:
             complaint = (
                 "dt is too long for the growth that the reaction causes, which by now is off by a "
                 "tenth or more. Take shorter steps, or leave dt out and pass rtol."
@@ -190,7 +191,11 @@ class Marching:
             {"initial": self._survey} if self._survey else {}
         )
         return data_doubts(
-            state, surveys, reaction.mean[:, 0], 1 / (self._timeline.time - self._begin)
+            state,
+            surveys,
+            self._problem.equation.distortion,
+            reaction.mean[:, 0],
+            1 / (self._timeline.time - self._begin),
         )
 
     def audit(self) -> None:
@@ -215,7 +220,7 @@ class Marching:
         problem = self._problem
         self._companion = Discretisation(problem.statement.richer(), problem.spaces.skeleton)
         self._companion.most_operators = self._most_operators(self._companion)
-        self._scout(self._companion)
+        self._scout(self._companion, self._times)
         return self._moment_of(
             self._companion, self.current.density if self.current.last else self._initial
         )
@@ -234,6 +239,11 @@ class Marching:
         unseen = root_of_squares(comm, layer_errors(richer.last[0], richer.density))
         doubts = sum(total(comm, each) for each in self._doubts().values())
         return np.hypot(errors, unseen) + doubts * self.norms(state)
+
+    def scan(self, times: list[float]) -> None:
+        """See `Evolution`."""
+        for problem in filter(None, (self._problem, self._companion)):
+            self._scout(problem, times)
 
     def summary(self, time: float) -> np.ndarray:
         """See `Evolution`."""
