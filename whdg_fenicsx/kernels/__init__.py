@@ -64,7 +64,14 @@ def _compile(target: Path) -> None:
     sources = sorted(map(str, _SOURCES.glob("*.c")))
     with tempfile.TemporaryDirectory(dir=target.parent) as folder:
         built = Path(folder) / target.name
-        for tuning in (["-march=native", "-flto"], ["-march=native"], []):
+        # In parts, so that all cores share the work.
+        linking = ["-flto=auto", "--param=lto-min-partition=1000"]
+        for tuning in (
+            ["-march=native", *linking],
+            ["-march=native", "-flto"],
+            ["-march=native"],
+            [],
+        ):
             command = [*_find_compiler(), *_FLAGS, *tuning, *sources, "-o", str(built), "-lm"]
             result = subprocess.run(command, capture_output=True, text=True, check=False)
             if result.returncode == 0:
