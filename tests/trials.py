@@ -270,14 +270,20 @@ def devices(seed):
     curve = case.on_mesh(msh, degree=dice.degree).sweep(
         "left", case.voltages, dice.rtol, progress=False
     )
-    try:
-        expected, uncertainty = case.currents(8, dice.rtol)
-    except NoReferenceError:
-        return dice, UNJUDGED
-    if uncertainty.min() > dice.rtol:
-        return dice, UNJUDGED
-    # Only what the reference cannot be blamed for counts.
-    return dice, np.maximum(np.abs(curve.current["left"] / expected - 1) - uncertainty, 0).max()
+    # Two coarse levels can agree by chance, so a miss is judged again on much finer ones.
+    error = UNJUDGED
+    for level in (8, 11):
+        try:
+            expected, uncertainty = case.currents(level, dice.rtol)
+        except NoReferenceError:
+            break
+        if uncertainty.min() > dice.rtol:
+            break
+        # Only what the reference cannot be blamed for counts.
+        error = np.maximum(np.abs(curve.current["left"] / expected - 1) - uncertainty, 0).max()
+        if error <= dice.rtol:
+            break
+    return dice, error
 
 
 @dataclass(frozen=True)
