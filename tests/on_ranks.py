@@ -71,7 +71,7 @@ def solvers():
     results = {}
     for cell, n, degree in [("triangle", 1, 2), ("triangle", 20, 0), ("tetrahedron", 4, 1)]:
         exact = smooth(DIMENSION[cell], speed=20.0)
-        bcs = [whdg.Dirichlet(exact.u, left), whdg.Robin(30.0, 1.0, lambda x: x[0] > 0.5)]
+        bcs = [whdg.Dirichlet(exact.u, left), whdg.Robin(30.0, 1.0, lambda x: x[0] > 0.499)]
         options = {"bcs": bcs, "method": "conservative", "petsc_options": {"pc_type": "mg"}}
         results[f"{cell} {n}"] = fingerprint(
             exact.problem(unit_mesh(cell, n), degree, **options).solve()
