@@ -20,7 +20,6 @@ from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets, polynomials
-from whdg_fenicsx.support.errors import withholding
 from whdg_fenicsx.support.parallel import largest, total
 
 _LEAST_CELLS_TO_REBALANCE = 50
@@ -190,6 +189,4 @@ class Refinement:
         """The same part of the boundary."""
         if where is None or callable(where) or is_tag_pair(where):
             return self.carry(where)
-        with withholding():  # They were given when the part was first selected.
-            flags = select_facets(self._coarse, where, "where")
-        return np.flatnonzero(self.carry_facet_values(flags))
+        return np.flatnonzero(self.carry_facet_values(select_facets(self._coarse, where, "where")))
