@@ -80,16 +80,11 @@ class Survey:
         Those are no edge of a larger region, but a layer or a spot thinner than the cell. The
         `sampled` means [cell] serve where it is smooth.
         """
-        means, vertices = (
-            np.where(self.rough, self.moments[:, 0, 0], sampled),
-            skeleton.cell_vertices,
-        )
+        means = np.where(self.rough, self.moments[:, 0, 0], sampled)
         # Sums stand in for the extremes around a cell, since ranks can add them up.
         inverses = np.divide(1, means, out=np.zeros(len(means)), where=means > 1e-300)
-        sums = np.zeros((len(skeleton.global_vertices), 3))
         parts = np.column_stack([np.maximum(means, 0), np.maximum(-means, 0), inverses])
-        np.add.at(sums, vertices, parts[:, None])
-        above, below, inverse = skeleton.gather_from_vertices(sums).T
+        above, below, inverse = skeleton.sum_around(parts).T
         least, most = self.least[:, 0], self.most[:, 0]
         troughs = (least < -2 * below) | ((least > 0) & (least * inverse < 1 / 2))
         return self.rough & troughs, self.rough & (most > 2 * above)

@@ -98,6 +98,12 @@ class Skeleton:
         """Sums [owned cell, value] over a cell's vertices of all ranks' values [vertex, value]."""
         return np.take(self.sum_at_vertices(values), self.cell_vertices.T, axis=0).sum(axis=0)
 
+    def sum_around(self, values: np.ndarray) -> np.ndarray:
+        """Sums of values [owned cell, value] over the cells at each of a cell's vertices."""
+        sums = np.zeros((len(self.global_vertices), values.shape[1]))
+        np.add.at(sums, self.cell_vertices, values[:, None])
+        return self.gather_from_vertices(sums)
+
     def downwind_order(self, drift: np.ndarray) -> np.ndarray:
         """The owned facets, sorted along a drift [cell, x]."""
         cells = self.cells

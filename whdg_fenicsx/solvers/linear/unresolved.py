@@ -89,11 +89,8 @@ def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float)
     thin = np.logical_or(*survey.thin_features(skeleton, cells.alpha)) & (skeleton.cells.dim > 1)
     factor = np.where(thin, contrast, np.minimum(contrast, 1) / cells.order)
     # If the flow crosses the edge, the cell's poor part bears the slope of the poor cells nearby.
-    sums = np.zeros((len(skeleton.global_vertices), 2))
-    np.add.at(
-        sums, skeleton.cell_vertices, np.stack([cells.slopes**2, 0 * means + 1], axis=1)[:, None]
-    )
-    around = 3 * np.divide(*skeleton.gather_from_vertices(sums).T)
+    squares, counts = skeleton.sum_around(np.column_stack([cells.slopes**2, np.ones(len(means))])).T
+    around = 3 * (squares / counts)
     crossed = np.minimum(
         contrast * cells.diffused, survey.rough * survey.harmonic * around * cells.volume
     )
