@@ -1,6 +1,5 @@
 """Coupled, nonlinear species, with or without a potential."""
 
-import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, Literal
 
@@ -180,19 +179,8 @@ class CoupledProblem:
         self._history.prepare(plan.stops[-1])
         return plan
 
-    def _solutions(
-        self, plan: Plan, every: float, progress: bool, first: bool
-    ) -> Iterator[CoupledSolution]:
-        dt = plan.dt or (plan.stops[-1] - self.time) / 100
-        if first:
-            yield CoupledSolution(
-                self._history.state(dt), self._potential, self.time, self._runner.error()
-            )
-        for _ in self._runner.run(plan, every, progress):
-            self._history.audit(self.time == plan.stops[-1])
-            yield CoupledSolution(
-                self._history.state(dt), self._potential, self.time, self._runner.error()
-            )
+    def _solution(self, dt: float, error: float | None) -> CoupledSolution:
+        return CoupledSolution(self._history.state(dt), self._potential, self.time, error)
 
     def advance(
         self,
@@ -212,8 +200,7 @@ class CoupledProblem:
                 `TransientProblem.solve`.
             progress: Show a progress bar on rank 0.
         """
-        *_, solution = self._solutions(self._planned(end_time, dt, rtol), math.inf, progress, False)
-        return solution
+        return self._runner.last(self._planned(end_time, dt, rtol), progress, self._solution)
 
     def steps(
         self,
@@ -228,6 +215,6 @@ class CoupledProblem:
 
         For a list of times as `end_time`, it yields the solutions at exactly those.
         """
-        plan, every = self._planned(end_time, dt, rtol), whole_number("every", every, 1)
-        first = not plan.listed or plan.stops[0] == self.time
-        yield from self._runner.guarded(self._solutions(plan, every, progress, first))
+        yield from self._runner.each(
+            self._planned(end_time, dt, rtol), every, progress, self._solution
+        )

@@ -1,6 +1,5 @@
 """Time-dependent problems."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any, Literal
@@ -8,7 +7,7 @@ from typing import Any, Literal
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from whdg_fenicsx.data.coefficients import Coefficient, Sampler, whole_number
+from whdg_fenicsx.data.coefficients import Coefficient, Sampler
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method, discretisation_of
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
@@ -74,16 +73,8 @@ class TransientProblem:
         self._marching.prepare(plan.stops[-1], plan.is_adaptive)
         return plan
 
-    def _solutions(
-        self, plan: Plan, every: float, progress: bool, first: bool
-    ) -> Iterator[Solution]:
-        dt = plan.dt or (plan.stops[-1] - self.time) / 100
-        if first:
-            yield Solution(self._marching.state(dt), self.time, self._runner.error())
-        for _ in self._runner.run(plan, every, progress):
-            if self.time == plan.stops[-1]:
-                self._marching.audit()
-            yield Solution(self._marching.state(dt), self.time, self._runner.error())
+    def _solution(self, dt: float, error: float | None) -> Solution:
+        return Solution(self._marching.state(dt), self.time, error)
 
     def solve(
         self,
@@ -108,8 +99,7 @@ class TransientProblem:
             AccuracyWarning: If the estimated error of the steps and the mesh together is more than
                 twice `rtol`, or with neither `rtol` nor `dt`, more than 5%.
         """
-        *_, solution = self._solutions(self._planned(end_time, dt, rtol), math.inf, progress, False)
-        return solution
+        return self._runner.last(self._planned(end_time, dt, rtol), progress, self._solution)
 
     def steps(
         self,
@@ -124,6 +114,6 @@ class TransientProblem:
 
         For a list of times as `end_time`, it yields the solutions at exactly those.
         """
-        plan, every = self._planned(end_time, dt, rtol), whole_number("every", every, 1)
-        first = not plan.listed or plan.stops[0] == self.time
-        yield from self._runner.guarded(self._solutions(plan, every, progress, first))
+        yield from self._runner.each(
+            self._planned(end_time, dt, rtol), every, progress, self._solution
+        )

@@ -1,15 +1,15 @@
 """Runs in time, in steps that the user gives or that a tolerance chooses."""
 
 import math
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 import numpy.typing as npt
 
-from whdg_fenicsx.data.coefficients import finite_numbers, positive_number
-from whdg_fenicsx.solvers.adaptivity import is_inaccurate
+from whdg_fenicsx.data.coefficients import finite_numbers, positive_number, whole_number
+from whdg_fenicsx.solvers.adaptivity import is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.forecast import Forecast
 from whdg_fenicsx.solvers.step_control import Evolution, StepControl
 from whdg_fenicsx.solvers.time_steps import Timeline
@@ -17,6 +17,9 @@ from whdg_fenicsx.support.errors import warn, withholding
 from whdg_fenicsx.support.progress import progress_bar
 
 _DEFAULT_RTOL = 1e-3
+
+# The current state for the user, from about the length of a step and the estimated error.
+type Result[R] = Callable[[float, float | None], R]
 
 
 @dataclass(frozen=True)
@@ -66,11 +69,11 @@ class Runner[S]:
         """The state or the time has been changed from outside."""
         self._control, self._steps_taken = None, self._steps_taken + 1
 
-    def error(self) -> float | None:
+    def _error(self) -> float | None:
         """That of the current state, if a tolerance has chosen its steps."""
         return self._control.error() if self._control else None
 
-    def guarded[R](self, results: Iterable[R]) -> Iterator[R]:
+    def _guarded[R](self, results: Iterable[R]) -> Iterator[R]:
         """Results that raise if they are taken up again after the problem has moved on."""
         for result in results:
             before = self._steps_taken
@@ -114,17 +117,17 @@ class Runner[S]:
 
     def _warn_of_error(self, rtol: float | None) -> bool:
         # The companion's whole steps have four times the error of ours.
-        if (error := self.error()) is None or not is_inaccurate(error / (2 if rtol else 1), rtol):
+        if (error := self._error()) is None or not is_inaccurate(error / (2 if rtol else 1), rtol):
             return False
-        verdict = "The mesh is too coarse" if rtol is None else f"rtol={rtol:g} was not met"
-        warn(
-            f"{verdict}: the estimated error is {error:.1e} at the time {self._timeline.time:g}. "
+        warn_of_inaccuracy(
+            f"{error:.1e} at the time {self._timeline.time:g}",
+            rtol,
             "A run chooses its steps but keeps its mesh, so refine that or raise the degree. If "
-            "the error stays, the problem magnifies those of earlier steps: lower rtol."
+            "the error stays, the problem magnifies those of earlier steps: lower rtol.",
         )
         return True
 
-    def run(self, plan: Plan, every: float, progress: bool) -> Iterator[None]:
+    def _run(self, plan: Plan, every: float, progress: bool) -> Iterator[None]:
         """Yield at the plan's stops, and unless those are listed, after `every` so many steps."""
         timeline, begin, stops = self._timeline, self._timeline.time, set(plan.stops)
         steps = self._chosen_steps(plan) if plan.is_adaptive else self._even_steps(plan)
@@ -154,3 +157,24 @@ class Runner[S]:
                     inaccurate = inaccurate or self._warn_of_error(plan.rtol)
                 if timeline.time in stops or (not plan.listed and count % every == 0):
                     yield
+
+    def _results[R](
+        self, plan: Plan, every: float, progress: bool, first: bool, result: Result[R]
+    ) -> Iterator[R]:
+        dt = plan.dt or (plan.stops[-1] - self._timeline.time) / 100
+        if first:
+            yield result(dt, self._error())
+        for _ in self._run(plan, every, progress):
+            self._evolution.audit(self._timeline.time == plan.stops[-1])
+            yield result(dt, self._error())
+
+    def last[R](self, plan: Plan, progress: bool, result: Result[R]) -> R:
+        """The result at the plan's end."""
+        *_, final = self._results(plan, math.inf, progress, False, result)
+        return final
+
+    def each[R](self, plan: Plan, every: int, progress: bool, result: Result[R]) -> Iterator[R]:
+        """Those at the listed times; or the first, those of `every` steps, and the last."""
+        first = not plan.listed or plan.stops[0] == self._timeline.time
+        every = whole_number("every", every, 1)
+        return self._guarded(self._results(plan, every, progress, first, result))

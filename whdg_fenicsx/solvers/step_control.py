@@ -35,6 +35,9 @@ class Evolution[S](Protocol):
     def accept(self, reached: S, dt: float) -> None:
         """Go on from the result of a step, and check it."""
 
+    def audit(self, at_end: bool) -> None:
+        """Check the current state, which the user is about to get."""
+
     def richer(self) -> S:
         """The current state at one degree more."""
 

@@ -119,7 +119,7 @@ class History:
         self._warn(plausibility.diffusion_complaints(reached.state))
 
     def audit(self, at_end: bool) -> None:
-        """Check a state that the user gets."""
+        """See `Evolution`."""
         self._warn(plausibility.layer_complaints(self.current.state))
         if at_end:
             self._warn(

@@ -198,10 +198,10 @@ class Marching:
             1 / (self._timeline.time - self._begin),
         )
 
-    def audit(self) -> None:
+    def audit(self, at_end: bool) -> None:
         """Warn of what the data have done to a run. Of many short ones in a row, seldom."""
         elapsed, problem = self._timeline.time - self._begin, self._problem
-        if self.current.last is None or elapsed <= 2 * self._audited:
+        if not at_end or self.current.last is None or elapsed <= 2 * self._audited:
             return
         self._audited, (state, source, reaction) = elapsed, self.current.last
         warn_of_unresolved(state, self._doubts())
