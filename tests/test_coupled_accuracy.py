@@ -321,3 +321,14 @@ def test_cells_that_follow_their_own_signal_in_a_closed_dish():
     assert edge - 2 == pytest.approx(
         1e-4 * np.exp(0.2 * np.pi**2 * (8 / (1 + np.pi**2) - 1)), rel=1e-3
     )
+
+
+def test_a_wall_that_the_potential_opens_keeps_the_order():
+    """It lets out all that the drift brings, so nothing piles up, and no cell is monotone."""
+    msh = mesh.create_unit_interval(MPI.COMM_WORLD, 8)
+    u, psi = whdg.unknown(msh, "u"), whdg.unknown(msh, "psi")
+    bcs = [whdg.Dirichlet(1, left), whdg.Robin(psi, 0, right)]
+    species = whdg.Species(u, diffusivity=1e-6, drift=(1.0,), reaction=1, bcs=bcs)
+    field = whdg.Poisson(psi, bcs=[whdg.Dirichlet(1)])
+    solution = whdg.CoupledProblem(msh, 2, species=[species], potential=field).solve()
+    assert l2_error(solution[u], lambda x: np.exp(-x[0])) < 1e-5

@@ -36,7 +36,7 @@ def _transfers(state: CoupledState, inputs: np.ndarray, species: int) -> np.ndar
     model, transfers = state.model, np.zeros(state.model.skeleton.count)
     for wall in model.walls:
         if wall.field == 1 + species:
-            means = inputs[: model.count, wall.rule.cells] @ model.spaces.weights[:, None]
+            means = inputs[:, wall.rule.cells] @ model.spaces.weights[:, None]
             slopes = on_facets(wall.law, means * np.ones(wall.measure.shape))[1][0, species]
             transfers[wall.rule.facets] = np.maximum(slopes * wall.measure, 0).sum(axis=1)
     given = model.coupling.given[:, 1 + species]

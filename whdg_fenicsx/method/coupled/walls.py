@@ -10,16 +10,16 @@ from whdg_fenicsx.geometry.cells import ALL, Selection
 
 
 def on_facets(
-    law: SampledLaw, densities: np.ndarray, facets: Selection = ALL
+    law: SampledLaw, known: np.ndarray, facets: Selection = ALL
 ) -> tuple[np.ndarray, np.ndarray]:
     """A law's outputs [output, facet, point] and slopes [output, density, facet, point].
 
-    The densities [species, facet, point] are for some of its facets. The potential is zero.
+    Its first inputs [input, facet, point] are `known`, for some of its facets. The rest are zero.
     """
-    inputs = np.zeros((law.law.inputs, *densities.shape[1:]))
-    inputs[: len(densities)] = densities
-    values = np.zeros((len(law.law.outputs), *densities.shape[1:]))
-    slopes = np.zeros((len(values), *densities.shape))
+    inputs = np.zeros((law.law.inputs, *known.shape[1:]))
+    inputs[: len(known)] = known[: len(inputs)]
+    values = np.zeros((len(law.law.outputs), *known.shape[1:]))
+    slopes = np.zeros((len(values), law.law.species, *known.shape[1:]))
     law.apply(np.flatnonzero(law.rows >= 0)[facets].astype(np.int32), inputs, values, slopes)
     return values, slopes
 
