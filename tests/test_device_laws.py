@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+from mpi4py import MPI
+
 import mpmath
 import numpy as np
 import pytest
@@ -9,7 +11,7 @@ import trials
 import ufl
 from box_method import Contact, Layer
 from device_cases import CHARGE, VT, bar, diode, material
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from law_stacks import IONISATION, LAWS, REFERENCES, VACUUM, with_laws
@@ -351,3 +353,19 @@ def test_no_bias_with_avalanche_and_a_rate_of_ones_own():
     lit = diode(1e24, 1e23, material=material(rates=[sc.Radiative(1e-17)]), generation=1e15)
     leaking = point(lambda n, p, n_i: 1e-17 * (n * p - 2 * n_i**2)).current["left"]
     assert leaking == pytest.approx(lit.solve(rtol=1e-4).current["left"], rel=1e-2)
+
+
+def test_a_patch_in_the_law_of_a_surface_is_watched():
+    msh = mesh.create_rectangle(MPI.COMM_WORLD, [(0, 0), (1e-6, 1e-6)], (3, 3))
+    x = ufl.SpatialCoordinate(msh)
+    patch = ufl.conditional(abs(x[0] - 0.437e-6) < 2e-9, 1e6, 1e-3) * sc.IMPURITIES / 1e22
+    device = sc.Device(
+        msh,
+        material=sc.SILICON,
+        doping=1e22,
+        generation=1e24,
+        contacts={"back": sc.Ohmic(lambda x: x[1] < 1e-12)},
+        surfaces=[sc.Surface(lambda x: x[1] > 0.999e-6, patch, patch)],
+    )
+    with pytest.warns(whdg.AccuracyWarning, match="does not resolve the term"):
+        device.solve()

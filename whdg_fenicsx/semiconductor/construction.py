@@ -89,9 +89,7 @@ def _placed_surfaces(
 
 def _part(medium: Medium, where: Any, setting: Setting) -> tuple[Part, Law]:
     law = medium.cell_law()
-    known = varying_data(law)
-    known += [(f"The term {each} of a law", each) for each in dict.fromkeys(setting.known)]
-    setting.known.clear()
+    known = varying_data(law) + setting.take_known()
     marker = where if callable(where) else None
     bands: np.ndarray | Law = np.array([0.0, 0.0, 1.0, 1.0])
     if isinstance(medium, Conductor):
@@ -99,14 +97,14 @@ def _part(medium: Medium, where: Any, setting: Setting) -> tuple[Part, Law]:
     return Part(medium.material, marker, medium.present, medium.levels, bands, known), law
 
 
-def _metal_sheet(contact: Schottky, flags: np.ndarray, media: list[Medium], cells: Cells) -> Sheet:
+def _metal_sheet(contact: Schottky, flags: np.ndarray, media: list[Medium], setting: Setting) -> Sheet:
     walls: list[tuple[int | None, Wall]] = [
         (i, Wall(1 + carrier, medium.emission_law(contact, carrier), flags, exchanges=True))
         for i, medium in enumerate(media)
         if isinstance(medium, Conductor)
         for carrier in range(2)
     ]
-    return Sheet(walls, np.full(cells.count, True))
+    return Sheet(walls, np.full(setting.cells.count, True), setting.take_known())
 
 
 def _surface_sheet(
@@ -120,7 +118,7 @@ def _surface_sheet(
     ]
     if not is_zero(surface.charge):
         walls.append((None, Wall(0, setting.sheet_law(surface), flags)))
-    return Sheet(walls, side)
+    return Sheet(walls, side, setting.take_known())
 
 
 def create_layout(
@@ -162,7 +160,7 @@ def create_layout(
     for name, contact in contacts.items():
         given[facets[name], : 3 if isinstance(contact, Ohmic) else 1] = True
         if isinstance(contact, Schottky):
-            sheets.append(_metal_sheet(contact, facets[name], media, cells))
+            sheets.append(_metal_sheet(contact, facets[name], media, setting))
     passing = {name: each for name, each in contacts.items() if not isinstance(each, Gate)}
     layout = Layout(
         skeleton=skeleton,

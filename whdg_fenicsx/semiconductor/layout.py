@@ -62,16 +62,17 @@ class Sheet:
     Attributes:
         walls: Each with the place of its material, or None if it is for all.
         side: The flags of the cells that may count.
+        known: As for a `Part`, besides the walls' own coefficients.
     """
 
     walls: list[tuple[int | None, Wall]]
     side: np.ndarray
+    known: list[tuple[str, Any]]
 
     def refined(self, refinement: Refinement) -> "Sheet":
         """The same on a finer mesh."""
-        return Sheet(
-            [(i, w.refined(refinement)) for i, w in self.walls], refinement.inherit(self.side)
-        )
+        walls = [(i, wall.refined(refinement)) for i, wall in self.walls]
+        return Sheet(walls, refinement.inherit(self.side), refinement.carry(self.known))
 
     def placed(self, skeleton: Skeleton, region: np.ndarray) -> list[Wall]:
         """The cells beside a facet share its flux."""
@@ -268,11 +269,11 @@ def by_region(
     skeleton: Skeleton, region: np.ndarray, parts: list[Part], laws: list[Law], sheets: list[Sheet]
 ) -> dict[str, Any]:
     """Those attributes of a `Layout` that follow from each cell's material."""
-    walls, data = [wall for sheet in sheets for wall in sheet.placed(skeleton, region)], {}
+    placed, data = [(w, sheet) for sheet in sheets for w in sheet.placed(skeleton, region)], {}
     places = [(part.known, region == i) for i, part in enumerate(parts)]
-    for wall in walls:
+    for wall, sheet in placed:
         beside = wall.facets[skeleton.cell_facets].any(axis=1) & wall.cells
-        places.append((varying_data(wall.law), beside))
+        places.append((varying_data(wall.law) + sheet.known, beside))
     for i, (known, cells) in enumerate(places):
         for name, value in known:
             if (key := (name, id(value))) not in data:
@@ -287,6 +288,6 @@ def by_region(
         "present": np.array([part.present for part in parts])[region],
         "levels": np.array([part.levels for part in parts])[region],
         "laws": [(law, region == i) for i, law in enumerate(laws)],
-        "walls": walls,
+        "walls": [wall for wall, _ in placed],
         "data": list(data.values()),
     }

@@ -81,6 +81,11 @@ class Setting:
         held = extract_type(expression, Unknown)
         return substituted(expression, meanings) if held & set(meanings) else expression
 
+    def take_known(self) -> list[tuple[str, Any]]:
+        """The `known` parts that have come up since the last call, each with a name."""
+        parts, self.known = dict.fromkeys(self.known), []
+        return [(f"The term {each} of a law", each) for each in parts]
+
     def compile(self, outputs: Sequence[Any]) -> Law:
         """A law of all species. Collective."""
         vectors = [*self.field, *self.fluxes[0], *self.fluxes[1]]
