@@ -6,10 +6,10 @@ import numpy as np
 
 from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.circuit import load_equations, voltage_drops
 from whdg_fenicsx.solvers.coupled.cuts import Cut
 from whdg_fenicsx.solvers.coupled.floating import Well
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver, Unknowns
-from whdg_fenicsx.solvers.coupled.series import load_equations, voltage_drops
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 

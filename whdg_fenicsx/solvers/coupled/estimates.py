@@ -10,12 +10,12 @@ from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree
 from whdg_fenicsx.solvers.coupled.charges import charge_scales, charge_weights, electrode_charges
+from whdg_fenicsx.solvers.coupled.circuit import flows_by_drop, load_equations
 from whdg_fenicsx.solvers.coupled.cuts import Cut
 from whdg_fenicsx.solvers.coupled.direction import solve_equilibrated
 from whdg_fenicsx.solvers.coupled.doubts import monotone_doubts
 from whdg_fenicsx.solvers.coupled.floating import find_wells
 from whdg_fenicsx.solvers.coupled.newton import Newton
-from whdg_fenicsx.solvers.coupled.series import flows_by_drop, load_equations
 from whdg_fenicsx.solvers.coupled.thin_layers import (
     gross_misses,
     missed_falls,
