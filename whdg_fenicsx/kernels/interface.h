@@ -144,6 +144,9 @@ int condense(int count, const int *cells, int rows, int columns, double *interle
 int condense_picked(int count, const double *tensors, int cell_stride, int row_stride,
                     int column_stride, int size, const int *picks, int local, int sides,
                     int side_size, const double *side_values, double *response);
+int condense_complex(int count, const double *tensors, int cell_stride, int row_stride,
+                     int column_stride, int size, const int *picks, int local, int sides,
+                     int side_size, const double *side_values, double *response);
 void apply_response(int count, int rows, int first_row, const double *response, int facets,
                     int size, const int *cell_facets, const double *traces, int load_size,
                     const double *loads, double *out);

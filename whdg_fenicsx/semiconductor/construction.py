@@ -97,7 +97,9 @@ def _part(medium: Medium, where: Any, setting: Setting) -> tuple[Part, Law]:
     return Part(medium.material, marker, medium.present, medium.levels, bands, known), law
 
 
-def _metal_sheet(contact: Schottky, flags: np.ndarray, media: list[Medium], setting: Setting) -> Sheet:
+def _metal_sheet(
+    contact: Schottky, flags: np.ndarray, media: list[Medium], setting: Setting
+) -> Sheet:
     walls: list[tuple[int | None, Wall]] = [
         (i, Wall(1 + carrier, medium.emission_law(contact, carrier), flags, exchanges=True))
         for i, medium in enumerate(media)
@@ -178,6 +180,7 @@ def create_layout(
         amounts={2 + i: Amount(each.density, each.greatest_density) for i, each in enumerate(ions)},
         activities=any(m.has_activities for m in media) or any(s.is_trapping for s in surfaces),
         thermal_voltage=thermal_voltage,
+        unit_charge=CHARGE,
         parts=parts,
         sheets=sheets,
         contacts=dict(contacts),

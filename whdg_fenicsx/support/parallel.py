@@ -64,6 +64,15 @@ def total(comm: MPI.Comm, values: npt.ArrayLike) -> float:
     return float(sums.sum())
 
 
+def totals(comm: MPI.Comm, values: np.ndarray) -> np.ndarray:
+    """The same for each entry of an array, which may be complex."""
+    if comm.size == 1:
+        return values
+    parts = np.empty((comm.size, *values.shape), values.dtype)
+    comm.Allgather(np.ascontiguousarray(values), parts)
+    return parts.sum(axis=0)
+
+
 def root_of_squares(comm: MPI.Comm, values: np.ndarray) -> float:
     """The Euclidean norm over all ranks, safe from overflow and underflow."""
     scale = largest(comm, np.abs(values))

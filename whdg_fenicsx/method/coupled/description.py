@@ -127,6 +127,7 @@ class Coupling(ABC):
         amounts: By species, for those that keep their number.
         activities: Whether the storages and the charge are any rising or falling functions of the
             densities, and the diffusivities follow them.
+        unit_charge: That of a unit of valence, which turns a flow into a current.
         has_potential: Without one, ψ is zero.
         tuned: Whether the compiled kernels build the tensors, or the UFL forms.
         data: The coefficients that may vary between the quadrature points, where they may.
@@ -150,6 +151,7 @@ class Coupling(ABC):
     amounts: dict[int, Amount] = field(default_factory=dict)
     activities: bool = False
     thermal_voltage: float
+    unit_charge: float = 1.0
     has_potential: bool = True
     tuned: bool = True
     data: list[Datum] = field(default_factory=list)

@@ -9,7 +9,9 @@ and between them has I(u) exp(θ I(δ) + σ (δ - I(δ))) / I(exp(θ δ)), where
 That too is exact in uniform drift at θ = 0, and at rest at θ = σ = 1.
 """
 
+import dataclasses
 import functools
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -73,6 +75,8 @@ class CoupledState:
         rate: 1 / the length of the step.
         drag: A further resistivity of the species; see `drag.py`.
         blind: Whether the laws take the fluxes for zero.
+        drives: By electrode, the flows that are set. The `voltages` of those are only guesses.
+        held_charges: The electrodes' charges that a time step starts from, if their flows count.
     """
 
     model: Model
@@ -85,6 +89,8 @@ class CoupledState:
     rate: float = 0.0
     drag: float = 0.0
     blind: bool = False
+    drives: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    held_charges: np.ndarray | None = None
 
     def _part(self, first: int, size: int) -> np.ndarray:
         count = self.model.count
@@ -105,12 +111,18 @@ class CoupledState:
         local, traces = self.local + share * change.local, self.traces + share * change.traces
         return replace(self, local=local, traces=traces)
 
+    @property
+    def loaded(self) -> list[str]:
+        """The electrodes whose voltage is an unknown, since they have a load or are driven."""
+        coupling = self.model.coupling
+        return [n for n in coupling.electrodes if n in coupling.loads or n in self.drives]
+
     @functools.cached_property
     def electrode_voltages(self) -> np.ndarray:
         """The voltages behind the loads, which the traces hold. Collective."""
         model, voltages = self.model, self.voltages.copy()
         for i, (name, flags) in enumerate(model.coupling.electrodes.items()):
-            if name in model.coupling.loads:
+            if name in self.loaded:
                 rises = (self.traces - model.given_traces(0 * voltages))[flags, 0, 0]
                 voltages[i] = largest(
                     model.cells.comm, rises / model.per_volt[i, flags, 0], -np.inf

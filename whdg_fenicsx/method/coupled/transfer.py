@@ -147,6 +147,7 @@ def refine_state(state: CoupledState, refinement: Refinement) -> CoupledState:
         fluxes.append(np.tensordot(reference.values, basis, ((1, 2), (1, 2))))
     settings = model, state.voltages, state.electrode_voltages, state.forcing
     finer = _state_from_fields(*settings, regimes, potential, amplitudes, np.stack(fluxes, 1))
+    finer = replace(finer, drives=state.drives)
     if anywhere(cells.comm, regimes.monotone):
         for species in range(model.count):
             _set_nodal_traces(finer, species, _carry_vertex_densities(state, refinement, species))
@@ -198,7 +199,7 @@ def raise_degree(state: CoupledState) -> CoupledState:
     shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
     raised = _with_new_modes(state, CellField(lower.cells, lower.degree, state.amplitudes), fluxes)
-    raised = replace(raised, drag=state.drag)
+    raised = replace(raised, drag=state.drag, drives=state.drives)
     if model.weighted:
         raised = _with_tame_potential(raised)
     if lower.vertices.usable and model.cells.dim > 1:

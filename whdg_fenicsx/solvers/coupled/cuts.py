@@ -118,11 +118,15 @@ def _around(
 
 
 def reservoir_cuts(state: CoupledState, names: Collection[str]) -> dict[str, Cut]:
-    """For each of some reservoirs, the cut that gives Σ valence × what flows in from it."""
+    """For each of some electrodes, the cut that gives Σ valence × what flows in from it."""
     model, cuts = state.model, {}
     supplied = np.flatnonzero(model.coupling.supplied_signs).tolist()
-    heights = {s: (log_density(state, s), outlets(state, s)) for s in supplied if names}
+    needed = set(names) & set(model.coupling.reservoirs)
+    heights = {s: (log_density(state, s), outlets(state, s)) for s in supplied if needed}
     for name in names:
+        if name not in model.coupling.reservoirs:
+            cuts[name] = surround(model, {})
+            continue
         own = model.coupling.electrodes[name]
         regions = {s: (model.signs[s], _around(model, s, *h, own)) for s, h in heights.items()}
         cuts[name] = surround(model, regions, own)

@@ -6,12 +6,12 @@ import numpy as np
 
 from whdg_fenicsx.local.tensors import linearise
 from whdg_fenicsx.method.coupled.state import CoupledState
-from whdg_fenicsx.solvers.coupled.circuit import load_equations, voltage_drops
+from whdg_fenicsx.solvers.coupled.circuit import Circuit, flow_weights
 from whdg_fenicsx.solvers.coupled.cuts import Cut
 from whdg_fenicsx.solvers.coupled.floating import Well
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver, Unknowns
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, largest, total
+from whdg_fenicsx.support.parallel import anywhere, largest, total, totals
 
 
 def solve_equilibrated(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
@@ -24,7 +24,7 @@ def solve_equilibrated(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
 
 
 def _products(comm: MPI.Comm, rows: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-    return np.array([[total(comm, row * vector) for vector in vectors] for row in rows])
+    return totals(comm, np.einsum("icu,jcu->ij", rows, vectors))
 
 
 def _round_off(state: CoupledState, weights: np.ndarray) -> float:
@@ -68,6 +68,32 @@ def _with_conservation_laws(
     return rows
 
 
+def balanced_step(
+    state: CoupledState,
+    linear: LinearSolver,
+    first: Unknowns,
+    wells: list[Well],
+    circuit: Circuit,
+    slopes: np.ndarray,
+    residuals: np.ndarray,
+) -> tuple[Unknowns, np.ndarray]:
+    """A first step, with the wells' levels and the loaded voltages moved to meet their equations.
+
+    Those have `slopes` [equation, cell, column] and `residuals`. Also the changes of the voltages.
+    """
+    if not len(residuals):
+        return first, residuals
+    model, count = state.model, len(wells)
+    steps = [first, *(linear.shift(well.pin) for well in wells)]
+    steps += [linear.solve(model.one_volt(name), side=None) for name in state.loaded]
+    changes = _products(model.cells.comm, slopes, np.array([linear.by_cell(*s) for s in steps]))
+    changes[:, 0] += residuals
+    changes[count:, 1 + count :] += circuit.on_voltages
+    multiples = np.append(1, solve_equilibrated(changes[:, 1:], -changes[:, :1]))
+    local, traces = (np.tensordot(multiples, parts, 1) for parts in zip(*steps, strict=True))
+    return (local, traces), multiples[1 + count :]
+
+
 def newton_direction(
     state: CoupledState,
     linear: LinearSolver,
@@ -77,15 +103,15 @@ def newton_direction(
 ) -> Unknowns:
     """The change of the local unknowns and of the traces, given that of the fixed traces.
 
-    The electrodes with loads come with their cuts. Each changes its voltage until that and the
-    load's make up the whole.
+    The `loaded` electrodes come with their cuts. Each changes its voltage to meet its `Circuit`.
     """
     model, comm, at = state.model, state.model.cells.comm, state.model.blocks
     conserves = state.held is not None and not state.rate and not model.coupling.amounts
     closed = [i for i, well in enumerate(wells) if well.closed and conserves]
     rows = [well.row_weights(model) for well in wells]
-    on_flows, on_voltages = load_equations(model)
-    rows += [f * cut.row_weights(model) for f, cut in zip(on_flows, loaded.values(), strict=True)]
+    changing = state.held_charges is not None
+    circuit = Circuit.of(state, changing)
+    rows += circuit.rows(flow_weights(model, loaded, state.rate * changing))
     weights = np.zeros((len(rows) + len(closed), model.cells.count, at.height))
     for i, row in enumerate(rows):
         weights[i] = row
@@ -106,12 +132,7 @@ def newton_direction(
     if closed:
         shut = [wells[i] for i in closed]
         balances[closed] = _with_conservation_laws(state, shut, balances[closed], gains)
-    steps = [linear.solve(given), *(linear.shift(well.pin) for well in wells)]
-    steps += [linear.solve(model.one_volt(name), side=None) for name in loaded]
-    changes = _products(comm, balances[:, :, :-1], np.array([linear.by_cell(*s) for s in steps]))
-    changes[:, 0] += [total(comm, row[:, -1]) for row in balances]
-    changes[len(wells) :, 0] -= on_voltages @ voltage_drops(state)
-    changes[len(wells) :, 1 + len(wells) :] += on_voltages
-    multiples = np.append(1, solve_equilibrated(changes[:, 1:], -changes[:, :1]))
-    local, traces = (np.tensordot(multiples, parts, 1) for parts in zip(*steps, strict=True))
-    return local, traces
+    residuals = totals(comm, balances[:, :, -1].sum(axis=1))
+    residuals[len(wells) :] += circuit.remainders(state)
+    first, slopes = linear.solve(given), balances[:, :, :-1]
+    return balanced_step(state, linear, first, wells, circuit, slopes, residuals)[0]

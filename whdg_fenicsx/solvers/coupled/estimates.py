@@ -9,10 +9,10 @@ from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree
+from whdg_fenicsx.solvers.coupled.adjoints import Goal, adjoint_weights, electrode_goal
 from whdg_fenicsx.solvers.coupled.charges import charge_scales, charge_weights, electrode_charges
-from whdg_fenicsx.solvers.coupled.circuit import flows_by_drop, load_equations
+from whdg_fenicsx.solvers.coupled.circuit import Circuit, flow_weights, told_flows
 from whdg_fenicsx.solvers.coupled.cuts import Cut
-from whdg_fenicsx.solvers.coupled.direction import solve_equilibrated
 from whdg_fenicsx.solvers.coupled.doubts import monotone_doubts
 from whdg_fenicsx.solvers.coupled.floating import find_wells
 from whdg_fenicsx.solvers.coupled.newton import Newton
@@ -29,57 +29,19 @@ _FLOOR = 1e-6
 
 
 def _adjoints(
-    richer: CoupledState,
-    goals: list[np.ndarray | str],
-    loaded: dict[str, np.ndarray],
-    newton: Newton,
+    richer: CoupledState, goals: list[Goal], flows: dict[str, np.ndarray], newton: Newton
 ) -> tuple[np.ndarray, np.ndarray]:
-    """How each goal depends on each row of each cell's tensor.
+    """The residuals [cell, row] and the `adjoint_weights`, given the weights of all flows."""
+    model, residuals = richer.model, np.empty(goals[0].weights.shape)
 
-    The goals, and the flows through the loads, come as weights [cell, row]. A goal may also be the
-    name of a load, for its flow as its drop tells it.
+    def tensors_of(batch: slice) -> np.ndarray:
+        residuals[batch] = (tensors := linearise(richer, batch))[:, :, -1]
+        return tensors
 
-    Returns:
-        The residuals [cell, row], and their weights [goal, cell, row]: the goal's own, plus the
-        adjoint solution, which weighs them through the state.
-    """
-    model, size, wells = richer.model, richer.model.blocks.size, find_wells(richer)
-    on_flows, on_voltages = load_equations(model)
-    drops = [factor * flow for factor, flow in zip(on_flows, loaded.values(), strict=True)]
-    sums = [0 * loaded[goal] if isinstance(goal, str) else goal for goal in goals]
-    weights = np.array([*sums, *(well.row_weights(model) for well in wells), *drops])
-    residuals, pins = np.empty(weights.shape[1:]), [well.pin for well in wells]
     linear = newton.linear_solver(model, model.fields, model.count)
-    volts = [linear.by_cell(0 * richer.local, model.one_volt(name)) for name in loaded]
-    by_volt = np.empty((len(loaded), *residuals.shape))
-
-    def with_gradients(batch: slice) -> tuple[np.ndarray, np.ndarray]:
-        tensors, own = linearise(richer, batch), weights[:, batch].transpose(1, 0, 2)
-        residuals[batch] = tensors[:, :, -1]
-        for rows, volt in zip(by_volt, volts, strict=True):
-            rows[batch] = np.einsum("cru,cu->cr", tensors[:, :, :size], volt[batch])
-        # By themselves, since the losses of species that vanish in pairs cancel exactly.
-        losses = (own[:, :, size:, None] * tensors[:, None, size:]).sum(axis=2)
-        return tensors, own[:, :, :size] @ tensors[:, :size] + losses
-
-    linear.condense(with_gradients, len(weights), transposed=True)
-    linear.assemble(richer.trace_sizes(), richer.unused_modes(), pins)
-    pulls, comm = np.empty((len(pins) + len(loaded), len(weights))), model.cells.comm
-    for i, own in enumerate(weights):
-        local, traces = linear.solve(np.zeros_like(richer.traces), i)
-        own[:, :size] += linear.by_cell(local, traces)
-        pulls[: len(pins), i] = [total(comm, traces[p.facets, p.field, p.nodes]) for p in pins]
-        pulls[len(pins) :, i] = [total(comm, own * rows) for rows in by_volt]
-    if not len(pulls):
-        return residuals, weights
-    pulls[len(pins) :, len(goals) + len(pins) :] += on_voltages.T
-    for i, goal in enumerate(goals):
-        if isinstance(goal, str):
-            pulls[len(pins) + list(loaded).index(goal), i] = -1 / model.coupling.loads[goal]
-    # Each well's level and each loaded voltage move until their equations hold again, which
-    # changes the goals too.
-    shifts = solve_equilibrated(pulls[:, len(goals) :], pulls[:, : len(goals)])
-    return residuals, np.tensordot(np.hstack([np.eye(len(goals)), -shifts.T]), weights, 1)
+    circuit, loaded = Circuit.of(richer, bool(richer.rate)), {n: flows[n] for n in richer.loaded}
+    wells = find_wells(richer)
+    return residuals, adjoint_weights(richer, linear, tensors_of, goals, wells, circuit, loaded)
 
 
 def _in_rows_of(model: Model, lower: Model, residuals: np.ndarray) -> np.ndarray:
@@ -96,53 +58,25 @@ def _in_rows_of(model: Model, lower: Model, residuals: np.ndarray) -> np.ndarray
     return rows
 
 
-def _independent(state: CoupledState) -> list[str]:
-    """The reservoirs. Of two flows, each is minus the other, and one that a drop tells is best."""
-    names = state.model.coupling.reservoirs
-    return [*flows_by_drop(state), *names][:1] if len(names) == 2 else names
+def _independent(state: CoupledState, cuts: dict[str, Cut]) -> list[str]:
+    """Of two flows, each is minus the other, and one that is told is best."""
+    return [*told_flows(state), *cuts][:1] if len(cuts) == 2 else list(cuts)
 
 
 def reservoir_flows(
     state: CoupledState, residuals: np.ndarray, cuts: dict[str, Cut]
 ) -> dict[str, float]:
     """Σ valence × what flows in from each reservoir."""
-    by_drop = flows_by_drop(state)
-    if len(cuts) == 2 and by_drop:
-        name, flow = next(iter(by_drop.items()))
+    told = told_flows(state)
+    if len(cuts) == 2 and told:
+        name, flow = next(iter(told.items()))
         return {each: flow if each == name else -flow for each in cuts}
-    return {name: cut.value(state.model, residuals) for name, cut in cuts.items()} | by_drop
+    return {name: cut.value(state.model, residuals) for name, cut in cuts.items()} | told
 
 
 def _seen(degree: int) -> float:
     """At the edge of an electrode the error falls like 1 / (k + 1)², so one degree sees a part."""
     return 1 - ((degree + 1) / (degree + 2)) ** 2
-
-
-@np.errstate(all="ignore")
-def _cell_errors(
-    state: CoupledState,
-    residuals: np.ndarray,
-    falls: np.ndarray,
-    cuts: dict[str, Cut],
-    newton: Newton,
-) -> tuple[np.ndarray, np.ndarray]:
-    """How much [goal, cell] one degree more changes the goals, and what it cannot see.
-
-    The goals are the flows through the cuts, and then the electrodes' charges.
-    """
-    richer = raise_degree(state)
-    flows = {name: cut.row_weights(richer.model) for name, cut in cuts.items()}
-    by_drop = flows_by_drop(state)
-    goals: list[np.ndarray | str] = [n if n in by_drop else flows[n] for n in _independent(state)]
-    goals += charge_weights(richer.model).values()
-    loaded = {name: flows[name] for name in state.model.coupling.loads}
-    higher, weights = _adjoints(richer, goals, loaded, newton)
-    # What the cells pass to each other at the lower degree cancels, and would swamp their parts.
-    higher -= _in_rows_of(richer.model, state.model, residuals)
-    changes = np.abs(np.einsum("tci,ci->tc", weights, higher))
-    doubts = monotone_doubts(state, richer.model, weights)
-    doubts += thin_layer_doubts(falls, richer.model, weights)
-    return changes, doubts
 
 
 def _forced_flow(state: CoupledState) -> float:
@@ -157,29 +91,70 @@ def _forced_flow(state: CoupledState) -> float:
     )
 
 
-def flow_and_charge_errors(
-    state: CoupledState, residuals: np.ndarray, cuts: dict[str, Cut], newton: Newton
-) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's part of the relative errors [reservoir, cell] of the flows, and of the charges.
+def least_flows(state: CoupledState, cuts: dict[str, Cut]) -> np.ndarray:
+    """By cut. Near open circuit or equilibrium, a flow is a difference of larger ones."""
+    loads, volt = state.model.coupling.loads, state.model.coupling.thermal_voltage
+    forced, dropping = _forced_flow(state) / 1000, told_flows(state).keys() - state.drives.keys()
+    return np.array(
+        [
+            min(max(forced, 1e-8 * cut.gross(state)), volt / loads[n] if n in dropping else np.inf)
+            for n, cut in cuts.items()
+        ]
+    )
 
-    The parts are magnitudes, so that errors which cancel by chance do not pass for accuracy.
+
+def voltage_scales(state: CoupledState) -> np.ndarray:
+    """What the errors of the electrodes' voltages are measured against."""
+    return np.maximum(np.abs(state.voltages), state.model.coupling.thermal_voltage)
+
+
+@np.errstate(all="ignore")
+def goal_errors(
+    state: CoupledState,
+    richer: CoupledState,
+    residuals: np.ndarray,
+    cuts: dict[str, Cut],
+    scales: dict[str, float],
+    newton: Newton,
+) -> np.ndarray:
+    """Each cell's part [goal, cell] of the relative errors, from the state at one degree more.
+
+    The goals are the `electrode_goal`s that have `scales`, and then all electrodes' charges. The
+    parts are magnitudes, so that errors which cancel by chance do not pass for accuracy.
     """
-    model, own, flows = state.model, _independent(state), reservoir_flows(state, residuals, cuts)
-    # Near open circuit or equilibrium a flow is a difference, with no relative accuracy.
-    floor = max(_FLOOR * max(map(abs, flows.values())), _forced_flow(state) / 1000)
-    floors = {name: max(floor, 1e-8 * cuts[name].gross(state)) for name in own}
-    for name in flows_by_drop(state).keys() & floors:
-        floors[name] = min(
-            floors[name], model.coupling.thermal_voltage / model.coupling.loads[name]
-        )
-    scales = [max(abs(flows[name]), floors[name]) or 1.0 for name in own]
-    scales += charge_scales(state, electrode_charges(model, residuals)).tolist()
-    falls = missed_falls(state, residuals)
-    parts, doubts = _cell_errors(state, residuals, falls, cuts, newton)
+    model, falls = state.model, missed_falls(state, residuals)
+    flows = flow_weights(richer.model, cuts, state.rate)
+    goals = [electrode_goal(state, name, flows[name]) for name in scales]
+    goals += map(Goal, charge_weights(richer.model).values())
+    higher, weights = _adjoints(richer, goals, flows, newton)
+    # What the cells pass to each other at the lower degree cancels, and would swamp their parts.
+    higher -= _in_rows_of(richer.model, model, residuals)
+    parts = np.abs(np.einsum("tci,ci->tc", weights, higher))
     # One degree sees less where the cell does not resolve the exponential.
     steepness = np.clip((state.regimes.theta * state.peclets).max(axis=1) / RESOLVED_PECLET, 1, 3)
-    parts = 1.3 * parts * steepness / _seen(model.spaces.degree) + doubts
-    parts = parts / np.array(scales)[:, None] + gross_misses(state, falls)
+    parts *= 1.3 * steepness / _seen(model.spaces.degree)
+    parts += monotone_doubts(state, richer.model, weights)
+    parts += thin_layer_doubts(falls, richer.model, weights)
+    sizes = np.append([*scales.values()], charge_scales(state, electrode_charges(model, residuals)))
+    return parts / sizes[:, None] + gross_misses(state, falls)
+
+
+def flow_and_charge_errors(
+    state: CoupledState,
+    residuals: np.ndarray,
+    cuts: dict[str, Cut],
+    flows: dict[str, float],
+    newton: Newton,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The `goal_errors` [reservoir, cell] of a stationary state's flows, and of its charges."""
+    own, floor = {n: cuts[n] for n in _independent(state, cuts)}, max(map(abs, flows.values()))
+    voltages = dict(zip(state.model.coupling.electrodes, voltage_scales(state), strict=True))
+    scales = {
+        n: voltages[n] if n in state.drives else max(abs(flows[n]), _FLOOR * floor, least) or 1.0
+        for n, least in zip(own, least_flows(state, own), strict=True)
+    }
+    with np.errstate(all="ignore"):
+        parts = goal_errors(state, raise_degree(state), residuals, cuts, scales, newton)
     return np.broadcast_to(parts[: len(own)], (len(cuts), parts.shape[1])), parts[len(own) :]
 
 

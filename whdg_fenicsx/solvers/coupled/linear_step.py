@@ -36,15 +36,18 @@ class Pin:
 class LinearSolver:
     """For some of the fields, while the others stay. It keeps the matrix between solves."""
 
+    dtype: type[float | complex] = float
+
     def __init__(self, model: Model, blocks: Blocks, fields: slice, options: SolverOptions) -> None:
         self._skeleton, self._blocks, self._fields = model.skeleton, blocks, fields
         modes, blocked = model.spaces.trace_size, factorises_blocks(options)
-        self._matrix = TraceMatrix(model.skeleton, modes, model.fixed[:, fields], blocked=blocked)
+        fixed = np.tile(model.fixed[:, fields], 1 + (self.dtype is complex))
+        self._matrix = TraceMatrix(model.skeleton, modes, fixed, blocked=blocked)
         self._options = options
         self._is_quick = blocked and model.cells.dim == model.cells.comm.size == 1
         self._solver = self._create_solver()
         self._local, self._traces = blocks.of_fields(fields)
-        self._shape = fields.stop - fields.start, model.spaces.trace_size
+        self._shape = fixed.shape[1], modes
         self._response = np.empty(0)
 
     def _create_solver(self) -> TraceSolver:
@@ -78,24 +81,27 @@ class LinearSolver:
         """
         count, picks = self._skeleton.cells.count, np.concatenate([self._local, self._traces])
         if self._response.shape != (shape := (count, len(picks), len(self._traces) + sides)):
-            self._response = np.empty(shape)
+            self._response = np.empty(shape, self.dtype)
         self._sides, self._transposed = sides, transposed
         step = 8 * max(1, _BATCH_VALUES // 8 // self._blocks.size**2)
         with collectively(self._skeleton.comm):
             for first in range(0, count, step):
-                tensors, rhs = tensors_of(batch := slice(first, first + step))
+                tensors, rhs = map(
+                    np.ascontiguousarray, tensors_of(batch := slice(first, first + step))
+                )
                 _, height, width = tensors.shape
                 kernels.call(
-                    "condense_picked",
-                    *(len(tensors), tensors, height * width),
+                    "condense_complex" if self.dtype is complex else "condense_picked",
+                    *(len(tensors), tensors.view(float), height * width),
                     *((1, width) if transposed else (width, 1)),
                     *(len(picks), picks, len(self._local)),
-                    *(sides, rhs.shape[2], rhs, self._response[batch]),
+                    *(sides, rhs.shape[2], rhs.view(float), self._response[batch].view(float)),
                 )
 
     def _of_cells(self, values: np.ndarray) -> np.ndarray:
         """Values [facet, field, mode] as [cell, trace]."""
-        return values[self._skeleton.cell_facets].reshape(-1, len(self._traces))
+        size = self._skeleton.per_cell * self._matrix.block_size
+        return values[self._skeleton.cell_facets].reshape(-1, size)
 
     def _on_facets(self, values: np.ndarray) -> np.ndarray:
         """Sums [facet, field, mode] of values [cell, trace]."""
@@ -115,6 +121,11 @@ class LinearSolver:
         schur = self._response[:, len(self._local) :, : len(self._traces)]
         sizes = sizes[:, self._fields]
         used = np.full(sizes.shape, True) if unused is None else ~unused[:, self._fields]
+        self._assemble(schur, sizes, used, pins)
+
+    def _assemble(
+        self, schur: np.ndarray, sizes: np.ndarray, used: np.ndarray, pins: Sequence[Pin]
+    ) -> None:
         sizes = np.where(sizes > 0, sizes, 1.0) * used
         terms, strides = np.empty(schur.shape[:2]), [each // 8 for each in schur.strides[:2]]
         kernels.call(

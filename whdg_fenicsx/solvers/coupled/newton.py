@@ -14,6 +14,7 @@ from whdg_fenicsx.method.coupled.drag import is_swamped, suited_drag
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.selection import with_safe_regimes
 from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.circuit import with_found_voltages
 from whdg_fenicsx.solvers.coupled.confined import confined_regions, set_tails_at_rest
 from whdg_fenicsx.solvers.coupled.cuts import reservoir_cuts
 from whdg_fenicsx.solvers.coupled.damping import MOST_BEND, StepSizes, bends, keep_positive
@@ -95,7 +96,7 @@ class Newton:
             last is not None
             and (state.local is last.local and state.model is last.model)
             and (state.forcing, state.rate, state.blind) == (last.forcing, 0, last.blind)
-            and not last.drag
+            and not (last.drag or state.drives)
             and (state.voltages != last.voltages).any()
         )
 
@@ -170,7 +171,7 @@ class Newton:
         lost, guarded = 0.0, bool(floored.any())
         wells = [] if self._has_jacobian_of(state) else find_wells(state)
         confined = [] if state.rate else confined_regions(model)
-        loaded, sizes = reservoir_cuts(state, model.coupling.loads), list[float]()
+        loaded, sizes = reservoir_cuts(state, state.loaded), list[float]()
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
             # The first step is the tangent to the path, since it starts from the old voltages.
@@ -202,7 +203,7 @@ class Newton:
                 if floored.any() and not state.rate:
                     _clear(following, measure.vanishing(change, following))
                 self._solved = following if tight and not (wells or loaded) else None
-                return following, None
+                return with_found_voltages(following), None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
             self._last_change = change

@@ -25,7 +25,8 @@ class Terminals:
 
     Attributes:
         flows: Σ valence × what flows in.
-        errors: The relative errors of the flows. In equilibrium, the `resting_errors`.
+        errors: The relative errors of the flows. In equilibrium, the `resting_errors`. Where a
+            flow is set, that of the voltage.
     """
 
     flows: dict[str, float]
@@ -47,7 +48,9 @@ def assess_terminals(
         if at_rest:
             parts[:] = resting_errors(state, rows, newton)
         else:
-            parts[0, counted[0]], parts[1] = flow_and_charge_errors(state, rows, cuts, newton)
+            parts[0, counted[0]], parts[1] = flow_and_charge_errors(
+                state, rows, cuts, flows, newton
+            )
         parts[counted] += sum(model.data_doubts().values())
         errors = np.array([[total(model.cells.comm, each) for each in kind] for kind in parts])
     if not (errors < np.inf).all():
