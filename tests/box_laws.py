@@ -40,6 +40,7 @@ class Layer:
     avalanche: tuple | None = None  # a_n, b_n, a_p, b_p.
     ions: tuple | None = None  # Charge number, mean density, greatest density.
     surface: tuple | None = None  # At the right end: v_n, v_p, level, charge, traps.
+    ion_diffusivity: float = 1e-17
 
 
 @dataclass(frozen=True)
@@ -70,7 +71,7 @@ def log_degeneracy(eta):
     return value + slope * (eta - eta.real), slope
 
 
-def _logistic(x):
+def logistic(x):
     negative = x.real < 0
     small = np.exp(np.where(negative, x, -x))
     return np.where(negative, small, 1) / (1 + small)
@@ -81,6 +82,13 @@ def _bernoulli(x):
     size, tiny = np.where(negative, -x, x), np.abs(x.real) < 1e-5
     ratio = size / -np.expm1(np.where(tiny, -1, -size))
     return np.where(tiny, 1 - x / 2 + x * x / 12, ratio * np.exp(np.where(negative, 0, -size)))
+
+
+def drifting(densities, fall, drive):
+    """Scharfetter and Gummel's flux over D / h, where the quasi-Fermi level falls by `drive`."""
+    # The larger of their two terms, times the share that the other leaves.
+    way = np.where(drive.real < 0, -1, 1)
+    return _bernoulli(-way * fall) * np.where(way > 0, *densities) * -way * np.expm1(-way * drive)
 
 
 def _trapping(densities, intrinsic, captures, level, traps):
@@ -128,11 +136,12 @@ class Cells:
         self.saturation = by_cell("saturation", (pair, pair))[..., self.saturating]
         self.avalanche = by_cell("avalanche", np.zeros(4))[..., self.multiplying]
         self.ions = by_cell("ions", np.zeros(3))[..., self.ionic]
+        self.ion_diffusivity = by_cell("ion_diffusivity")[self.ionic]
         self.surface = by_cell("surface", np.zeros(5))[..., self.interfaces]
 
     def statistics(self, ends):
         """η, log γ and its slope, from (ψ, φ_n, φ_p) at both ends."""
-        eta = SIGNS * (ends[:, :1] - ends[:, 1:]) - self.heights
+        eta = SIGNS * (ends[:, :1] - ends[:, 1:3]) - self.heights
         log_gamma, slope = np.zeros_like(eta), np.zeros(eta.shape)
         if self.fermi.any():
             log_gamma[..., self.fermi], slope[..., self.fermi] = log_degeneracy(
@@ -158,7 +167,7 @@ class Cells:
         if (at := self.freezing).size:
             energy, degeneracy = self.dopant
             own = np.where(self.doping[at] > 0, eta[:, 0, at], eta[:, 1, at])
-            doping[:, at] *= _logistic(-own - energy / self.volt - np.log(degeneracy))
+            doping[:, at] *= logistic(-own - energy / self.volt - np.log(degeneracy))
         charge += densities[:, 1] - densities[:, 0] + doping
         if (at := self.interfaces).size:
             level, fixed, traps = self.surface[2:]
@@ -180,11 +189,8 @@ class Cells:
             ratio = mobilities[:, at] * self.field(rises)[at] / speed
             mobilities[:, at] /= (1 + ratio**beta) ** (1 / beta)
         fall = SIGNS * rises[0] - (self.heights[1] - self.heights[0]) + log_gamma[1] - log_gamma[0]
-        # The larger of Scharfetter and Gummel's two terms, times the share that the other leaves.
-        drive = SIGNS * rises[1:]
-        way = np.where(drive.real < 0, -1, 1)
-        larger = _bernoulli(-way * fall) * np.where(way > 0, *densities)
-        carriers = mobilities * (self.volt / self.widths) * larger * -way * np.expm1(-way * drive)
+        speeds = mobilities * (self.volt / self.widths)
+        carriers = speeds * drifting(densities, fall, SIGNS * rises[1:3])
         return np.vstack([-self.capacity * rises[0], carriers])
 
     def impacts(self, rises, fluxes, expected):

@@ -14,8 +14,6 @@ __all__ = ["BOLTZMANN", "CHARGE", "Contact", "Layer", "NoReferenceError", "Stack
 
 NUDGE = 1e-30
 OHMIC = Contact()
-# The columns of a row of blocks.
-LOWER, UPPER, SUM, RHS = np.s_[..., :3], np.s_[..., 3:6], np.s_[..., 6:9], np.s_[..., 9:]
 # The four factors of each cofactor of a 3 × 3 matrix, as flat indices.
 MINORS = np.array(
     [
@@ -29,7 +27,7 @@ class NoReferenceError(RuntimeError):
     """The box method itself has failed."""
 
 
-class _State(NamedTuple):
+class State(NamedTuple):
     nodes: np.ndarray  # [field, node]
     rises: np.ndarray  # [field, cell]
     shared: np.ndarray  # The voltage behind the resistances, and the ions' quasi-Fermi level.
@@ -44,7 +42,7 @@ class _State(NamedTuple):
         return np.array([self.nodes[:, :-1], self.nodes[:, 1:]])
 
     def nudged(self, direction):
-        return _State(*(own + 1j * NUDGE * way for own, way in zip(self, direction, strict=True)))
+        return State(*(own + 1j * NUDGE * way for own, way in zip(self, direction, strict=True)))
 
 
 @functools.cache
@@ -57,8 +55,19 @@ def _graded(count):
     return (nodes - nodes[0]) / (nodes[-1] - nodes[0])
 
 
+def columns(size):
+    """Of a row of blocks: the lower block, the upper, the sum of all three, and the right sides."""
+    return *(np.s_[..., i * size : (i + 1) * size] for i in range(3)), np.s_[..., 3 * size :]
+
+
 def _inverse(blocks):
-    """Of 3 × 3 blocks, also in extended precision, which LAPACK lacks."""
+    """Of 3 × 3 or 4 × 4 blocks, also in extended precision, which LAPACK lacks."""
+    if blocks.shape[1] == 4:
+        pivot = blocks[:, 3:, 3:]
+        column, row = blocks[:, :3, 3:] / pivot, blocks[:, 3:, :3] / pivot
+        inner = _inverse(blocks[:, :3, :3] - column * blocks[:, 3:, :3])
+        right = -inner @ column
+        return np.block([[inner, right], [-row @ inner, 1 / pivot - row @ right]])
     scales = np.abs(blocks).sum(axis=2, keepdims=True)
     entries = (blocks / scales).reshape(-1, 9).T
     a, b, c, d = entries[MINORS]
@@ -71,12 +80,14 @@ def _diagonal(blocks):
     return np.einsum("nii->ni", blocks)
 
 
-def _solve_chain(rows, diagonal):
+def solve_chain(rows, diagonal):
     """Cyclic reduction of 2^m + 1 rows of blocks, for the solution and its rises.
 
     It carries the rows' sums besides the diagonal (as Grassmann, Taksar and Heyman do), or
     the leak that sets the level of a floating layer would be lost in round-off.
     """
+    size = rows.shape[1]
+    LOWER, UPPER, SUM, RHS = columns(size)
     middle = rows[SUM] - rows[LOWER] - rows[UPPER]
     derived = _diagonal(middle)
     # Where a density is far below its neighbours', it is the sums that lose the diagonal.
@@ -89,12 +100,12 @@ def _solve_chain(rows, diagonal):
         rise = own - leak @ first
         return np.concatenate([first, first + rise]), rise
     from_left, from_right = kept[1:][LOWER] @ odd, kept[:-1][UPPER] @ odd
-    kept[1:, :, 6:] -= from_left[..., 6:]
-    kept[:-1, :, 6:] -= from_right[..., 6:]
+    kept[1:, :, 2 * size :] -= from_left[..., 2 * size :]
+    kept[:-1, :, 2 * size :] -= from_right[..., 2 * size :]
     kept[1:][LOWER], kept[:-1][UPPER] = -from_left[LOWER], -from_right[UPPER]
     diagonal[1:] -= _diagonal(from_left[UPPER])
     diagonal[:-1] -= _diagonal(from_right[LOWER])
-    even, across = _solve_chain(kept, diagonal)
+    even, across = solve_chain(kept, diagonal)
     values, rises = np.repeat(even, 2, axis=0)[:-1], np.repeat(across, 2, axis=0)
     rises[::2] = own - leak @ even[:-1] - on @ across
     rises[1::2] = leak @ even[1:] - own - back @ across
@@ -105,15 +116,26 @@ def _solve_chain(rows, diagonal):
 
 
 class Stack:
-    """A device on 2^level cells. Its error falls fourfold from one level to the next."""
+    """A device on 2^level cells. Its error falls fourfold from one level to the next.
+
+    `meshes` may give each layer's nodes on [0, 1], with as many cells in all.
+    """
 
     def __init__(
-        self, layers, temperature=300.0, generation=None, level=11, contacts=(OHMIC, OHMIC)
+        self,
+        layers,
+        temperature=300.0,
+        generation=None,
+        level=11,
+        contacts=(OHMIC, OHMIC),
+        meshes=None,
     ):
         if layers[-1].surface or sum(layer.ions is not None for layer in layers) > 1:
             raise ValueError("The last layer takes no surface, and only one layer takes ions.")
         self.volt, count = BOLTZMANN * temperature / CHARGE, 2**level
-        cuts = np.linspace(0, count, len(layers) + 1).astype(int)
+        even_cuts = np.linspace(0, count, len(layers) + 1).astype(int)
+        self.meshes = meshes or [_graded(cells) for cells in np.diff(even_cuts)]
+        cuts = np.cumsum([0, *(len(places) - 1 for places in self.meshes)])
         edges = np.cumsum([0, *(layer.thickness for layer in layers)], dtype=np.longdouble)
         neutral = neutral_potentials(layers, self.volt)
         # Doubles are several times as fast, but cannot hold the minorities of a cold, wide gap.
@@ -123,7 +145,7 @@ class Stack:
         dtype = float if widest < limit * self.volt else np.longdouble
         self.x, nodes = np.empty(count + 1, np.longdouble), np.zeros((3, count + 1), dtype)
         for i, layer in enumerate(layers):
-            places, own = _graded(cuts[i + 1] - cuts[i]), slice(cuts[i], cuts[i + 1] + 1)
+            places, own = self.meshes[i], slice(cuts[i], cuts[i + 1] + 1)
             self.x[own] = edges[i] + layer.thickness * places
             nodes[0, own] = neutral[0, i] + (neutral[1, i] - neutral[0, i]) * places
         self.cells = cells = Cells(layers, np.diff(cuts), self.x, self.volt, dtype)
@@ -134,9 +156,12 @@ class Stack:
             if contact.barrier is not None:
                 nodes[0, end] = cells.heights[end, 0, end] - contact.barrier / self.volt
         ion_level = np.median(nodes[0, cells.ionic]) if cells.ionic.size else 0
-        self.state = _State(nodes, np.diff(nodes), np.array([0, ion_level], dtype))
+        self.state = State(nodes, np.diff(nodes), np.array([0, ion_level], dtype))
         self.built_in, self.at_rest = nodes[0, [0, -1]], cells.local(self.state.ends)[0]
         self.voltage, self.light, self.started = 0.0, 0.0, False
+
+    def _local(self, ends):
+        return self.cells.local(ends)
 
     def _fluxes(self, state):
         return self.cells.fluxes(*self.cells.local(state.ends)[:2], state.rises)
@@ -146,7 +171,7 @@ class Stack:
         generation, densities = light * self.generation, local[0]
         rows = self.cells.balances(ends, local, state.rises, state.shared[1], generation, expected)
         for end, contact, metal in zip((0, -1), self.contacts, (state.shared[0], 0), strict=True):
-            own, offsets = rows[end, :, end], ends[end, :, end] - metal
+            own, offsets = rows[end, :, end], ends[end, :3, end] - metal
             own[0] = offsets[0] - self.built_in[end]
             if contact.barrier is None:
                 own[1:] = offsets[1:]
@@ -177,9 +202,10 @@ class Stack:
         There is a right side for each of the `ways` in which the shared unknowns move. The first
         of them holds the residual too.
         """
-        ends, count = state.ends, state.nodes.shape[1]
-        rows = np.zeros((count, 3, 9 + len(ways)), ends.dtype)
-        diagonal = np.zeros((count, 3), ends.dtype)
+        ends, (size, count) = state.ends, state.nodes.shape
+        LOWER, UPPER, SUM, RHS = columns(size)
+        rows = np.zeros((count, size, 3 * size + len(ways)), ends.dtype)
+        diagonal = np.zeros((count, size), ends.dtype)
 
         def slopes(ends, *local, rises=0, shared=0):
             moved = state.nudged((0, rises, shared))
@@ -189,10 +215,10 @@ class Stack:
             target[:-1] += parts[0].T
             target[1:] += parts[1].T
 
-        for field, unit in enumerate(np.eye(3)[:fields, :, None]):
+        for field, unit in enumerate(np.eye(size)[:fields, :, None]):
             # The local laws see one end at a time, so one evaluation serves for all three nudges.
             moved = ends + 1j * NUDGE * unit
-            both = moved, *self.cells.local(moved)
+            both = moved, *self._local(moved)
             left = slopes(*(np.array([part[0], part[1].real]) for part in both), rises=-unit)
             right = slopes(*(np.array([part[0].real, part[1]]) for part in both), rises=unit)
             rows[LOWER][1:, :, field], rows[UPPER][:-1, :, field] = left[1].T, right[0].T
@@ -205,17 +231,21 @@ class Stack:
             add(rows[RHS][..., column], -slopes(*still, shared=ways[column]))
         return rows, diagonal
 
+    def _free(self, resting):
+        """Which of the shared unknowns Newton's method has to find."""
+        return np.flatnonzero([self.resistance and not resting, self.cells.ionic.size])
+
     def _step(self, state, voltage, light, expected, resting=False):
         """Newton's. The shared unknowns border the chain of blocks."""
-        free = np.flatnonzero([self.resistance and not resting, self.cells.ionic.size])
+        free, fields = self._free(resting), 1 if resting else len(state.nodes)
         # Without a resistance the voltage is known, and needs no column of its own.
         known = [0 if 0 in free else voltage / self.volt - state.shared[0], 0]
         ways = np.vstack([known, np.eye(2)[free]])
-        rows, diagonal = self._linearised(state, light, expected, ways, 1 if resting else 3)
+        rows, diagonal = self._linearised(state, light, expected, ways, fields)
         if resting:
             rows[:, 1:] = 0
-            rows[SUM][:, 1:] = np.eye(3)[1:]
-        values, rises = _solve_chain(rows, diagonal)
+            rows[:, 1:, 6:9] = np.eye(3)[1:]
+        values, rises = solve_chain(rows, diagonal)
         parts, weights = (values.T, rises.T, ways), np.ones(1)
         if free.size:
             moved = [self._constraints(state.nudged(w), voltage) for w in zip(*parts, strict=True)]
@@ -224,33 +254,37 @@ class Stack:
             matrix = np.eye(3, dtype=gains.dtype)
             matrix[: free.size, : free.size] = gains[:, 1:]
             weights = np.append(1, -_inverse(matrix[None])[0, : free.size, : free.size] @ misses)
-        return _State(*(np.tensordot(weights, part, 1) for part in parts))
+        return State(*(np.tensordot(weights, part, 1) for part in parts))
 
     def _rest(self):
         state, still = self.state, np.zeros_like(self.state.rises[1:])
         for _ in range(1000):
             step = self._step(state, 0.0, 0.0, still, resting=True)
             nodes, _, shared = (np.sign(part) * np.log1p(np.abs(part)) for part in step)
-            state = _State(state.nodes + nodes, state.rises + np.diff(nodes), state.shared + shared)
+            state = State(state.nodes + nodes, state.rises + np.diff(nodes), state.shared + shared)
             if np.abs(nodes).max() < 1e-9:
                 self.state, self.started = state, True
                 return
         raise NoReferenceError("No equilibrium.")
 
+    def _stiffness(self, state):
+        """The slope of each density's logarithm by ψ, at the nodes."""
+        slope = self.cells.statistics(state.ends)[2]
+        return SIGNS * (1 + np.column_stack([slope[0], slope[1, :, -1]]))
+
     def _advanced(self, state, step):
         """Linear in the densities, to converge from afar, but a flat level has to stay flat."""
-        slope = self.cells.statistics(state.ends)[2]
-        stiffness = 1 + np.column_stack([slope[0], slope[1, :, -1]])
-        change = SIGNS * (step.nodes[0] - step.nodes[1:]) * stiffness
+        stiffness = self._stiffness(state)
+        change = (step.nodes[0] - step.nodes[1:]) * stiffness
         flat = np.pad(np.abs(state.rises + step.rises)[1:] < 1e-7, [(0, 0), (1, 1)])
         linear = np.abs(change) < np.where(flat[:, 1:] | flat[:, :-1], 30, 0.03)
-        levels = step.nodes[0] - SIGNS * np.log1p(np.maximum(change, -1 + 1e-4)) / stiffness
+        levels = step.nodes[0] - np.log1p(np.maximum(change, -1 + 1e-4)) / stiffness
         nodes = np.vstack([step.nodes[0], np.where(linear, step.nodes[1:], levels)])
         # The step's own rises have more digits, and hold wherever the update was linear.
         rough = np.diff(nodes)
         rises = np.where(np.abs(step.rises - rough) < 1e-12, step.rises, rough)
         first = state.nodes[:, 0] + nodes[:, 0]
-        return _State.summed(first, state.rises + rises, state.shared + step.shared)
+        return State.summed(first, state.rises + rises, state.shared + step.shared)
 
     def _newton(self, state, voltage, light, tolerance=1e-7):
         expected = self._fluxes(state)[1:]
@@ -292,7 +326,7 @@ class Stack:
         right = np.log(np.expm1(-fall * share) / np.expm1(-fall))
         bends = -SIGNS * (np.logaddexp(left, right - drive) + share * drive)
         rises[1:] += np.diff(np.where((np.abs(drive) > 1) & np.isfinite(bends), bends, 0))
-        guess = _State.summed(known.nodes[:, 0], rises.astype(known.rises.dtype), known.shared)
+        guess = State.summed(known.nodes[:, 0], rises.astype(known.rises.dtype), known.shared)
         served = self._newton(guess, coarse.voltage, coarse.light)
         self.started |= served
         return served
