@@ -1,7 +1,7 @@
 """Pointwise laws: UFL differentiates them, and FFCx compiles them for one point."""
 
 import functools
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.analysis import extract_coefficients
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.data.symbols import FORCING, Switch, Unknown
+from whdg_fenicsx.data.symbols import FORCING, Memory, Switch, Unknown
 from whdg_fenicsx.data.translation import POTENTIAL_INPUTS, Sampled, Translation
 
 
@@ -42,6 +42,8 @@ class Law:
         parameters: Numbers, switches, or Constants with an index. The first is the forcing.
         sources: What each argument of the kernel is, as in ``interface.h``.
         kernel: Its address, in the `module`.
+        memories: Those that the outputs hold.
+        relaxation: If there are any, the law of their resting amounts and then of their delays.
     """
 
     species: int
@@ -54,6 +56,8 @@ class Law:
     sources: np.ndarray
     kernel: int
     module: Any
+    memories: Sequence[Memory]
+    relaxation: "Law | None"
 
     @functools.cached_property
     def reads_potential(self) -> bool:
@@ -95,7 +99,9 @@ class Law:
 
     def carried(self, carry: Callable[[Any], Any]) -> Self:
         """The same law, with its fields carried to another mesh."""
-        return replace(self, fields=[replace(f, value=carry(f.value)) for f in self.fields])
+        fields = [replace(f, value=carry(f.value)) for f in self.fields]
+        relaxation = self.relaxation and self.relaxation.carried(carry)
+        return replace(self, fields=fields, relaxation=relaxation)
 
 
 class SampledLaw:
@@ -131,6 +137,16 @@ class SampledLaw:
         }
         self._struct = kernels.Struct("Law", self.members)
 
+    def with_fields(self, values: Mapping[Any, np.ndarray | float]) -> "SampledLaw":
+        """The same, with other values [row, point] of some `Given` terms."""
+        fields = self.fields.copy()
+        for i, field in enumerate(self.law.fields):
+            if field.origin in values:
+                fields[:, i] = values[field.origin]
+        other = SampledLaw(self.law, len(self.rows), np.flatnonzero(self.rows >= 0), fields)
+        other.parameters[:] = self.parameters
+        return other
+
     def force(self, forcing: float) -> None:
         """Set the share of the forcing for the next evaluations."""
         self.parameters[0] = forcing
@@ -154,6 +170,7 @@ def compile_law(
     densities: Sequence[Unknown],
     potential: Unknown | None = None,
     vectors: Sequence[Unknown] = (),
+    memories: Sequence[Memory] = (),
 ) -> Law:
     """The law with these scalar outputs. Collective.
 
@@ -177,6 +194,7 @@ def compile_law(
     places |= {symbol: -1 - i for i, symbol in enumerate(translation.parameters)}
     held_by_all = extract_coefficients(whole)
     used = (compiled.original_coefficient_positions[i] for i in range(compiled.num_coefficients))
+    relaxing = [*(each.resting for each in memories), *(each.delay for each in memories)]
     return Law(
         len(densities),
         outputs,
@@ -192,4 +210,6 @@ def compile_law(
         np.array([places[held_by_all[i]] for i in used], dtype=np.int32),
         int(module.ffi.cast("uintptr_t", compiled.tabulate_tensor_float64)),
         module,
+        memories,
+        compile_law(comm, relaxing, densities, potential, vectors) if memories else None,
     )

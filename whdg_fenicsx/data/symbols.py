@@ -87,6 +87,30 @@ FORCING = Unknown("forcing")
 UNBIASED_POTENTIAL = Given("the potential at 0 V", None)
 
 
+# One over the length of a time step, or 0 in a stationary state.
+STEP_RATE = Given("the rate of a step", 0.0)
+
+
+class Memory:
+    """An amount m at a point, such as trapped electrons, with dm/dt = (resting - m) / delay.
+
+    An implicit step eliminates it, so it is no unknown of the method.
+
+    Attributes:
+        held: The m that a step starts from.
+        gain: For a small signal, the uptake for a unit change of the resting amount.
+    """
+
+    def __init__(self, resting: Any, delay: Any) -> None:
+        self.resting, self.delay = resting, delay
+        self.held, self.gain = Given("what is held", 0.0), Given("the gain of a memory", 0.0)
+
+    @functools.cached_property
+    def uptake(self) -> Any:
+        """dm/dt at the end of a step."""
+        return (self.gain + STEP_RATE / (1 + STEP_RATE * self.delay)) * (self.resting - self.held)
+
+
 def substituted(expression: Any, terms: dict[Any, Any]) -> Any:
     """Like ``ufl.replace``, whose caches would keep every mesh alive."""
     return map_expr_dag(Replacer(terms), ufl.as_ufl(expression))

@@ -19,6 +19,7 @@ from whdg_fenicsx.data.symbols import (
     FORCING,
     LEAST_DENSITY,
     UNBIASED_POTENTIAL,
+    Memory,
     Switch,
     Unknown,
     substituted,
@@ -49,7 +50,7 @@ from whdg_fenicsx.semiconductor.parameters import (
 )
 from whdg_fenicsx.semiconductor.recombination import SRH, Rate
 from whdg_fenicsx.semiconductor.setting import SIGNS, Setting, numbered
-from whdg_fenicsx.semiconductor.statistics import Carriers, fermi_factor
+from whdg_fenicsx.semiconductor.statistics import Carriers, Trapping, fermi_factor
 from whdg_fenicsx.support.parallel import total
 
 GENERATED = "avalanche", "generation"
@@ -74,14 +75,14 @@ class Medium:
         """As for `Coupling`."""
         return any(each.greatest_density < math.inf for each in self.material.ions)
 
-    def _carrier_terms(self) -> Terms[list[Any]]:
+    def _carrier_terms(self) -> tuple[Terms[list[Any]], list[Memory]]:
         assert isinstance(self.material, Insulator)
         charge = SPACE_CHARGE.term("The charge of an Insulator", self.material.charge)
-        return Terms([0, 0], [0, 0], [0, 0], self._setting.written_out(charge), [])
+        return Terms([0, 0], [0, 0], [0, 0], self._setting.written_out(charge), []), []
 
     def cell_law(self) -> Law:
         """Continuation switches the light on, as the law's forcing."""
-        setting, terms = self._setting, self._carrier_terms()
+        setting, (terms, memories) = self._setting, self._carrier_terms()
         charge = terms.charge
         for ions, u in zip(setting.ions, setting.unknowns[2:], strict=True):
             diffusivity, density = 0, 0
@@ -91,7 +92,7 @@ class Medium:
             terms.diffusivity.append(setting.written_out(diffusivity))
             terms.loss.append(0)
             terms.storage.append(density)
-        return setting.compile(law_outputs(replace(terms, charge=charge)))
+        return setting.compile(law_outputs(replace(terms, charge=charge)), memories)
 
 
 class Conductor(Medium):
@@ -181,11 +182,10 @@ class Conductor(Medium):
         """The density over u."""
         return self._scales[carrier] * self._carriers.factors[carrier]
 
-    def _rate_and_charge(self, rate: Rate) -> tuple[Any, Any]:
+    def _recombination(self, rate: Rate) -> Trapping:
         setting, carriers = self._setting, self._carriers
         if type(rate) is SRH:
-            value, charge = rate.rate_and_charge(carriers)
-            return setting.written_out(value), setting.written_out(charge)
+            return carriers.through_trap(float(rate.level), *map(setting.written_out, rate.terms()))
         (n, p), meanings, intrinsic = setting.unknowns[:2], {}, carriers.intrinsic
         if self.material.is_degenerate or self.band_law is not None:
             meanings = {n: n * self._ratio(0), p: p * self._ratio(1)}
@@ -194,41 +194,51 @@ class Conductor(Medium):
         value = ufl.as_ufl(rate(n, p, intrinsic))
         if value.ufl_shape:
             raise ValueError("A rate of recombination must be a scalar.")
-        value = without_dips(setting.written_out(value), [n, p], self._least)
-        return substituted(value, meanings), 0
+        value = substituted(without_dips(setting.written_out(value), [n, p], self._least), meanings)
+        return Trapping((value, value), 0, [])
 
-    def _ionised_doping(self) -> Any:
+    def _doping(self) -> Trapping:
+        """Dopants follow their own band at once."""
         setting, dopants = self._setting, (self.material.donor, self.material.acceptor)
         if not any(dopants):
-            return setting.net_doping
-        ionised = list(setting.dopants)
+            return Trapping((0, 0), setting.net_doping, [])
+        ionised, losses, memories = list(setting.dopants), [0, 0], []
         for i, dopant in enumerate(dopants):
             if dopant is not None:
                 depth = dopant.degeneracy * math.exp(
                     min(dopant.energy / setting.thermal_voltage, 600)
                 )
-                ionised[i] /= 1 + self._clipped[i] * self._scales[i] / self.bands[2 + i] * depth
-        return ionised[0] - ionised[1]
+                odds = self._clipped[i] * self._scales[i] / self.bands[2 + i] * depth
+                ionised[i] /= 1 + odds
+                memories.append(neutral := Memory(ionised[i] * odds, 0.0))
+                losses[i] = neutral.uptake
+        return Trapping((losses[0], losses[1]), ionised[0] - ionised[1], memories)
 
-    def _carrier_terms(self) -> Terms[list[Any]]:
-        setting, material = self._setting, self.material
+    def _carrier_terms(self) -> tuple[Terms[list[Any]], list[Memory]]:
+        setting, material, doping = self._setting, self.material, self._doping()
         n, p = (setting.unknowns[i] * self._ratio(i) for i in range(2))
-        loss, charge = -FORCING * setting.generation, p - n + self._ionised_doping()
+        made, charge, memories = (
+            FORCING * setting.generation,
+            p - n + doping.charge,
+            doping.memories,
+        )
         if material.avalanche is not None:
-            loss -= Switch("avalanche") * material.avalanche.generation(
+            made += Switch("avalanche") * material.avalanche.generation(
                 setting.field, setting.fluxes
             )
+        losses = [own - made for own in doping.losses]
         names = numbered([*GENERATED, *map(_name_of, material.recombination)])[len(GENERATED) :]
         for name, rate in zip(names, material.recombination, strict=True):
-            value, trapped = self._rate_and_charge(rate)
-            loss, charge = loss + Switch(name) * value, charge + trapped
+            centres, switch = self._recombination(rate), Switch(name)
+            losses = [a + switch * b for a, b in zip(losses, centres.losses, strict=True)]
+            charge, memories = charge + centres.charge, memories + centres.memories
         diffusivity = [
             setting.written_out(mobility_term(name, getattr(material, name)))
             * setting.thermal_voltage
             * self._ratio(i)
             for i, name in enumerate(("electron_mobility", "hole_mobility"))
         ]
-        return Terms(diffusivity, [loss, loss], [n, p], CHARGE * charge, [])
+        return Terms(diffusivity, losses, [n, p], CHARGE * charge, []), memories
 
     def emission_law(self, contact: Schottky, carrier: int) -> Law:
         """The flux of a carrier into a metal."""
@@ -241,7 +251,7 @@ class Conductor(Medium):
 
     def trap_laws(self, surface: Surface) -> dict[int, Law]:
         """The fluxes into a surface's traps, by field."""
-        setting, laws = self._setting, {}
+        setting = self._setting
 
         def term(allowed: Range, name: str) -> Any:
             return setting.written_out(
@@ -249,13 +259,16 @@ class Conductor(Medium):
             )
 
         delays = (1 / (term(NOT_NEGATIVE, name) + 1e-60) for name in VELOCITIES)
-        rate, full, empty = self._carriers.through_trap(float(surface.level), *delays)
-        if surface.recombines:
-            laws[1] = laws[2] = setting.compile([rate])
-        if surface.is_trapping:
-            charge = term(SHEET_DENSITY, "donors") * empty - term(SHEET_DENSITY, "acceptors") * full
-            laws[0] = setting.compile([-CHARGE * charge])
-        return laws
+        densities = (term(SHEET_DENSITY, name) for name in ("donors", "acceptors"))
+        traps = self._carriers.through_trap(float(surface.level), *delays, *densities)
+        if not surface.is_trapping:
+            return (
+                dict.fromkeys((1, 2), setting.compile(traps.losses[:1]))
+                if surface.recombines
+                else {}
+            )
+        fluxes = -CHARGE * traps.charge, *traps.losses
+        return {field: setting.compile([each], traps.memories) for field, each in enumerate(fluxes)}
 
 
 def _ion_terms(ions: Ions, u: Any) -> tuple[Any, Any]:

@@ -58,20 +58,16 @@ class SRH:
         for name in ("donors", "acceptors"):
             DENSITY.check_coefficient(f"The {name} of SRH", getattr(self, name))
 
-    def rate_and_charge(self, carriers: Carriers) -> tuple[Any, Any]:
-        """The charge is in elementary charges per m³."""
-        names = "electron_lifetime", "hole_lifetime"
-        lifetimes = (POSITIVE.term(name, getattr(self, name)) for name in names)
-        rate, full, empty = carriers.through_trap(float(self.level), *lifetimes)
-        donors, acceptors = (
-            DENSITY.term(f"The {name} of SRH", getattr(self, name))
-            for name in ("donors", "acceptors")
-        )
-        return rate, donors * empty - acceptors * full
+    def terms(self) -> list[Any]:
+        """The lifetimes and the densities, as terms of a law."""
+        terms = [POSITIVE.term(n, getattr(self, n)) for n in ("electron_lifetime", "hole_lifetime")]
+        densities = "donors", "acceptors"
+        return terms + [DENSITY.term(f"The {n} of SRH", getattr(self, n)) for n in densities]
 
     def __call__(self, n: Any, p: Any, n_i: Any) -> Any:
-        """The rate."""
-        return self.rate_and_charge(Carriers(n, p, n_i, THERMAL_VOLTAGE))[0]
+        """The stationary rate."""
+        carriers = Carriers(n, p, n_i, THERMAL_VOLTAGE)
+        return carriers.through_trap(float(self.level), *self.terms()[:2]).losses[0]
 
     @property
     def is_charged(self) -> bool:

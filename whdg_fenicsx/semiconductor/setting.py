@@ -11,6 +11,7 @@ from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.laws import Law, compile_law
 from whdg_fenicsx.data.symbols import (
     Given,
+    Memory,
     Unknown,
     substituted,
 )
@@ -86,11 +87,11 @@ class Setting:
         parts, self.known = dict.fromkeys(self.known), []
         return [(f"The term {each} of a law", each) for each in parts]
 
-    def compile(self, outputs: Sequence[Any]) -> Law:
+    def compile(self, outputs: Sequence[Any], memories: Sequence[Memory] = ()) -> Law:
         """A law of all species. Collective."""
         vectors = [*self.field, *self.fluxes[0], *self.fluxes[1]]
         vectors += [Unknown("the flux of ions") for _ in range(3 * len(self.ions))]
-        return compile_law(self.cells.comm, outputs, self.unknowns, vectors=vectors)
+        return compile_law(self.cells.comm, outputs, self.unknowns, None, vectors, memories)
 
     def sheet_law(self, surface: Surface) -> Law:
         """The flux of ε E out of the cells beside a surface's fixed charge."""

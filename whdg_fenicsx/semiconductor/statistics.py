@@ -12,6 +12,9 @@ import numpy as np
 import ufl
 from numpy.polynomial import chebyshev, legendre
 
+from whdg_fenicsx.data.symbols import Memory
+from whdg_fenicsx.semiconductor.parameters import is_zero
+
 # F_1/2 over t sqrt(t + _WIDTH), with t = log(1 + exp η), is a polynomial in t / (t + _WIDTH).
 _WIDTH, _DEGREE = 12.0, 26
 
@@ -70,13 +73,17 @@ class Carriers:
         """The part of n p beyond equilibrium: n p (1 - exp((φ_n - φ_p) / U_T))."""
         return self.n * self.p - self.factors[0] * self.factors[1] * self.intrinsic**2
 
-    def through_trap(self, level: Any, slow_n: Any, slow_p: Any) -> tuple[Any, Any, Any]:
-        """The rate through a trap, and the shares of it that are full and empty.
+    def through_trap(
+        self, level: Any, slow_n: Any, slow_p: Any, donors: Any = 0.0, acceptors: Any = 0.0
+    ) -> "Trapping":
+        """What traps of one level do.
 
         Args:
             level: In eV above the intrinsic level.
             slow_n: The lifetime of electrons, or on a surface one over their velocity.
             slow_p: Likewise for holes.
+            donors: The density of those that are positive when empty.
+            acceptors: That of those that are negative when full.
         """
         height = (
             1 if isinstance(level, float) and not level else ufl.exp(level / self.thermal_voltage)
@@ -85,6 +92,30 @@ class Carriers:
             self.factors[0] * self.intrinsic * height,
             self.factors[1] * self.intrinsic / height,
         )
-        delay = slow_p * (self.n + n_1) + slow_n * (self.p + p_1)
-        filling, emptying = slow_p * self.n + slow_n * p_1, slow_p * n_1 + slow_n * self.p
-        return self.excess / delay, filling / delay, emptying / delay
+        with_n, with_p = slow_p * (self.n + n_1), slow_n * (self.p + p_1)
+        rate = self.excess / (delay := with_n + with_p)
+        if is_zero(traps := donors + acceptors):
+            return Trapping((rate, rate), 0, [])
+        full, empty = (
+            (slow_p * self.n + slow_n * p_1) / delay,
+            (slow_p * n_1 + slow_n * self.p) / delay,
+        )
+        caught = Memory(traps * full, traps * (slow_n / delay * slow_p))
+        losses = rate + caught.uptake * (with_n / delay), rate - caught.uptake * (with_p / delay)
+        charge = donors * empty - acceptors * full + caught.uptake * caught.delay
+        return Trapping(losses, charge, [caught])
+
+
+@dataclass(frozen=True)
+class Trapping:
+    """What some centres take, and hold.
+
+    Attributes:
+        losses: Of electrons and of holes. They differ while the centres fill or empty.
+        charge: In elementary charges.
+        memories: How many carriers they have caught, if that counts.
+    """
+
+    losses: tuple[Any, Any]
+    charge: Any
+    memories: list[Memory]

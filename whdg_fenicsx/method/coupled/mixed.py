@@ -45,11 +45,13 @@ class MixedSpaces(Spaces):
         potential_size: The potential's unknowns in a cell, with its traces.
     """
 
-    def __init__(self, skeleton: Skeleton, degree: int, weighted: bool) -> None:
+    def __init__(
+        self, skeleton: Skeleton, degree: int, weighted: bool, rule: int | None = None
+    ) -> None:
         super().__init__(skeleton, degree, conservative=True)
         cells = self.cells
         # From degree 9 on, the rule is also that of FFCx.
-        self.rule = max(9, 2 * degree + 2 + (_SPARE_DEGREE[cells.dim] if weighted else 3))
+        self.rule = rule or max(9, 2 * degree + 2 + (_SPARE_DEGREE[cells.dim] if weighted else 3))
         self.points, self.weights = polynomials.plain_rule(cells.type, self.rule)
         self.table, self.gradients, self.hats, self.facet_table, self._facet_products = _tables(
             cells.type, degree, self.rule

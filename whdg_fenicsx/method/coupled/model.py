@@ -32,9 +32,10 @@ class Model:
         drifting: Whether [species] it has a β.
         curved: Whether [species] it has no valence, and a loss or a storage not linear in it.
         reads_flux: Whether the laws' inputs hold the fluxes.
+        samplers: Those of the laws' fields.
     """
 
-    def __init__(self, coupling: Coupling, degree: int) -> None:
+    def __init__(self, coupling: Coupling, degree: int, rule: int | None = None) -> None:
         self.coupling, self.skeleton, self.cells = (
             coupling,
             coupling.skeleton,
@@ -42,7 +43,7 @@ class Model:
         )
         self.signs, self.present, self.levels = coupling.signs, coupling.present, coupling.levels
         self.count, self.weighted = len(self.signs), bool(self.signs.any())
-        self.spaces = MixedSpaces(self.skeleton, degree, self.weighted)
+        self.spaces = MixedSpaces(self.skeleton, degree, self.weighted, rule)
         self.blocks = Blocks(self.spaces, self.count, any(w.exchanges for w in coupling.walls))
         sums = self.skeleton.sum_from_cells(np.hstack([self.present, self.present * self.levels]))
         touching = sums[:, : self.count]
@@ -68,20 +69,20 @@ class Model:
             FacetQuadrature(self.skeleton, w.facets > 0, degree, self.spaces.rule, w.inset, w.cells)
             for w in coupling.walls
         ]
-        self._samplers = Samplers(self.cells)
+        self.samplers = Samplers(self.cells)
         self._laplacian: Laplacian | None = None
         self._sample()
 
     def _sample(self) -> None:
         coupling, spaces = self.coupling, self.spaces
         self.laws = [
-            sample_in_cells(law, self._samplers, own, spaces.points) for law, own in coupling.laws
+            sample_in_cells(law, self.samplers, own, spaces.points) for law, own in coupling.laws
         ]
         self._at_zero, self.per_volt = coupling.given_traces(spaces)
         self.walls = [
             SampledWall(
                 wall.field,
-                sample_on_facets(wall.law, self._samplers, rule, self._at_zero[:, 0]),
+                sample_on_facets(wall.law, self.samplers, rule, self._at_zero[:, 0]),
                 rule,
                 1.0 * wall.facets[rule.facets],
                 wall.exchanges,
@@ -98,7 +99,13 @@ class Model:
         model = copy.copy(self)
         if resurvey:
             model.coupling = replace(self.coupling)
-        for stale in ("charges", "neutral_potential", "richer", "screening_densities"):
+        for stale in (
+            "charges",
+            "neutral_potential",
+            "richer",
+            "richer_alike",
+            "screening_densities",
+        ):
             vars(model).pop(stale, None)
         model._sample()
         return model
@@ -107,6 +114,11 @@ class Model:
     def richer(self) -> "Model":
         """The model of one degree more."""
         return Model(self.coupling, self.spaces.degree + 1)
+
+    @functools.cached_property
+    def richer_alike(self) -> "Model":
+        """The same with the same points, at which what a time step holds is known."""
+        return Model(self.coupling, self.spaces.degree + 1, self.spaces.rule)
 
     def data_doubts(self) -> dict[str, np.ndarray]:
         """By name, each cell's part of the error from data that the rule's points miss."""
