@@ -147,7 +147,7 @@ def refine_state(state: CoupledState, refinement: Refinement) -> CoupledState:
         fluxes.append(np.tensordot(reference.values, basis, ((1, 2), (1, 2))))
     settings = model, state.voltages, state.electrode_voltages, state.forcing
     finer = _state_from_fields(*settings, regimes, potential, amplitudes, np.stack(fluxes, 1))
-    finer = replace(finer, drives=state.drives)
+    finer = replace(finer, drives=state.drives, drag=state.drag)
     if anywhere(cells.comm, regimes.monotone):
         for species in range(model.count):
             _set_nodal_traces(finer, species, _carry_vertex_densities(state, refinement, species))
@@ -168,10 +168,11 @@ def _with_tame_potential(state: CoupledState) -> CoupledState:
     return replace(state, model=state.model.with_enrichment(enrichment))
 
 
-def _with_new_modes(state: CoupledState, amplitudes: CellField, fluxes: np.ndarray) -> CoupledState:
+def _with_new_modes(
+    state: CoupledState, model: Model, amplitudes: CellField, fluxes: np.ndarray
+) -> CoupledState:
     """At one degree more, with the traces' new modes taken from the cells."""
-    model, lower = state.model.richer, state.model.spaces
-    settings = model, state.voltages
+    lower, settings = state.model.spaces, (model, state.voltages)
     if model.spaces.trace_size == lower.trace_size:
         local = _local_unknowns(model.spaces.degree, state.potential, amplitudes, fluxes)
         return CoupledState(*settings, state.forcing, local, state.traces.copy(), state.regimes)
@@ -193,12 +194,43 @@ def _with_new_modes(state: CoupledState, amplitudes: CellField, fluxes: np.ndarr
     return raised
 
 
-def raise_degree(state: CoupledState) -> CoupledState:
-    """The same stationary state at one degree more."""
-    model, lower, regimes = state.model.richer, state.model.spaces, state.regimes
+def lowered(model: Model, richer: Model, values: np.ndarray, rows: bool) -> np.ndarray:
+    """A richer model's unknowns [cell, column] or its `rows` [cell, row], in this one's spaces.
+
+    The local rows, which balance by themselves, and the fluxes are left at zero.
+    """
+    at, theirs, spaces, count = model.blocks, richer.blocks, model.spaces, len(values)
+    result = np.zeros((count, at.height if rows else at.size), values.dtype)
+    shape = count, 1 + model.count, model.skeleton.per_cell, richer.spaces.trace_size
+    sides = values[:, theirs.local : theirs.size].reshape(shape)
+    low, high = (each.spaces.vertices.trace_basis for each in (model, richer))
+    if rows:
+        result[:, at.size :], low, high = (
+            values[:, theirs.size :],
+            np.linalg.inv(low.T),
+            np.linalg.inv(high.T),
+        )
+    else:
+        for own, block in zip(
+            [*at.density, at.potential], [*theirs.density, theirs.potential], strict=True
+        ):
+            result[:, own.start :][:, : spaces.density_size] = values[:, block][
+                :, : spaces.density_size
+            ]
+    to_lower = polynomials.without_noise(high[:, : spaces.trace_size] @ np.linalg.inv(low))
+    sides = np.hstack([sides[:, :1, :, : spaces.trace_size], sides[:, 1:] @ to_lower])
+    result[:, at.local : at.size] = sides.reshape(count, at.size - at.local)
+    return result
+
+
+def raise_degree(state: CoupledState, richer: Model | None = None) -> CoupledState:
+    """The same stationary state at one degree more, by default in its model's `richer` one."""
+    model, lower, regimes = richer or state.model.richer, state.model.spaces, state.regimes
     shared = model.spaces.flux_basis[:, :, : lower.flux_basis.shape[2]]
     fluxes = state.fluxes @ np.tensordot(lower.flux_basis, shared, ((1, 2), (1, 2)))
-    raised = _with_new_modes(state, CellField(lower.cells, lower.degree, state.amplitudes), fluxes)
+    raised = _with_new_modes(
+        state, model, CellField(lower.cells, lower.degree, state.amplitudes), fluxes
+    )
     raised = replace(raised, drag=state.drag, drives=state.drives)
     if model.weighted:
         raised = _with_tame_potential(raised)

@@ -28,12 +28,16 @@ def electrode_charges(model: Model, residuals: np.ndarray) -> np.ndarray:
     return np.array([total(comm, rows[f[around]]) for f in model.coupling.electrodes.values()])
 
 
+def least_charge(model: Model) -> float:
+    """What one thermal unit across the whole mesh would put on an electrode."""
+    cells = model.cells
+    return total(cells.comm, model.laplacian.mean_permittivity * cells.volume) / cells.extent**2
+
+
 def charge_scales(state: CoupledState, charges: np.ndarray) -> np.ndarray:
     """What the errors of the electrodes' charges are measured against."""
     model, cells = state.model, state.model.cells
     densities = model.inputs_for(state.densities())
     inside = (model.terms(densities, 0.0).charge * model.spaces.measure).sum(axis=1)
-    # What one thermal unit across the whole mesh would put on an electrode.
-    least = total(cells.comm, model.laplacian.mean_permittivity * cells.volume) / cells.extent**2
     greatest = max(np.abs(charges).max(), total(cells.comm, np.abs(inside)) / 2)
-    return np.maximum(np.abs(charges), max(_FLOOR * greatest, least))
+    return np.maximum(np.abs(charges), max(_FLOOR * greatest, least_charge(model)))

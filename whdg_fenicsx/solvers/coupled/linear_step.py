@@ -68,6 +68,11 @@ class LinearSolver:
             self._solver = self._create_solver()
         return self._solver.refine(rhs, _ACCURACY)[0]
 
+    def batches(self) -> list[slice]:
+        """The ranges of cells whose tensors are made and condensed together."""
+        step = 8 * max(1, _BATCH_VALUES // 8 // self._blocks.size**2)
+        return [slice(first, first + step) for first in range(0, self._skeleton.cells.count, step)]
+
     def condense(
         self,
         tensors_of: Callable[[slice], tuple[np.ndarray, np.ndarray]],
@@ -83,12 +88,9 @@ class LinearSolver:
         if self._response.shape != (shape := (count, len(picks), len(self._traces) + sides)):
             self._response = np.empty(shape, self.dtype)
         self._sides, self._transposed = sides, transposed
-        step = 8 * max(1, _BATCH_VALUES // 8 // self._blocks.size**2)
         with collectively(self._skeleton.comm):
-            for first in range(0, count, step):
-                tensors, rhs = map(
-                    np.ascontiguousarray, tensors_of(batch := slice(first, first + step))
-                )
+            for batch in self.batches():
+                tensors, rhs = map(np.ascontiguousarray, tensors_of(batch))
                 _, height, width = tensors.shape
                 kernels.call(
                     "condense_complex" if self.dtype is complex else "condense_picked",

@@ -73,14 +73,16 @@ class Newton:
         self._solved: CoupledState | None = None
         self._kept: dict[tuple[Any, ...], LinearSolver] = {}
 
-    def linear_solver(self, model: Model, fields: slice, species: int) -> LinearSolver:
+    def linear_solver(
+        self, model: Model, fields: slice, species: int, kind: type[LinearSolver] = LinearSolver
+    ) -> LinearSolver:
         """For some fields, in tensors of this many species."""
-        if (key := (model.spaces, fields, species)) not in self._kept:
+        if (key := (model.spaces, fields, species, kind)) not in self._kept:
             self._kept = {k: v for k, v in self._kept.items() if k[0].cells is model.cells}
             if self._solved and self._solved.model.cells is not model.cells:
                 self._solved = None
             blocks = Blocks(model.spaces, species)
-            self._kept[key] = LinearSolver(model, blocks, fields, self._options)
+            self._kept[key] = kind(model, blocks, fields, self._options)
         return self._kept[key]
 
     def restless(self, model: Model) -> np.ndarray:
@@ -139,9 +141,12 @@ class Newton:
         turn monotone. Laws see no flux that round-off swamps, but at the end of a `TIGHT` solve.
         """
         patience = _DAMPING_ON_THE_WAY if (voltages != state.voltages).any() else _MOST_DAMPING
-        state = replace(state, voltages=voltages, forcing=forcing, drag=0.0, blind=False)
+        # Without its flux laws, a problem may not pass a set flow, and would jump in time.
+        sighted = bool(state.drives or state.rate)
+        drag = state.drag * sighted
+        state = replace(state, voltages=voltages, forcing=forcing, drag=drag, blind=False)
         self._last_change, self.iterations = None, 0
-        if state.model.reads_flux and is_swamped(state):
+        if state.model.reads_flux and not sighted and is_swamped(state):
             state = self._retreating(replace(state, blind=True), tolerance, patience)
             if tolerance > TIGHT:
                 return state

@@ -3,6 +3,7 @@
 import contextlib
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,12 @@ class RampError(SolverError):
     """The path came to an end, at `state`."""
 
     state: CoupledState
+
+    @classmethod
+    def at(cls, state: CoupledState, cause: object) -> Self:
+        """With the cause for its message."""
+        (failure := cls(cause)).state = state
+        return failure
 
 
 class Ramp:
@@ -58,10 +65,10 @@ class Ramp:
     def follow(self, state: CoupledState, voltages: np.ndarray, forcing: float) -> CoupledState:
         """The solution at another setting."""
         comm, first = state.model.cells.comm, state.voltages
-        dimming = state.forcing / forcing if forcing else 1.0
+        dimming = state.forcing / forcing if forcing and state.forcing else 1.0
         shifts = state.model.given_traces(voltages) - state.model.given_traces(first)
         span = largest(comm, np.abs(shifts))
-        if (span := span - np.log(dimming)) == 0:
+        if (span := span + abs(np.log(dimming))) == 0:
             return self.polish(replace(state, voltages=voltages))
         if not state.model.spaces.vertices.usable:
             state = with_suited_regimes(state)
@@ -86,9 +93,7 @@ class Ramp:
                 )
                 log_once(comm, "No convergence at %s V; trying a shorter step", goal[0])
                 if setbacks > _MOST_SETBACKS or self.step < _LEAST_STEP:
-                    failure = RampError(error)
-                    failure.state = furthest[0] if unfinished > 2 else state
-                    raise failure from None
+                    raise RampError.at(furthest[0] if unfinished > 2 else state, error) from None
                 if unfinished == 2 and reach == 1:
                     # Loose steps have passed over what is wrong. Converge at each from now on.
                     (state, done), failures, unfinished = start, 0, 3
