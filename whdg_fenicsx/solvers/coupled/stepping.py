@@ -1,0 +1,202 @@
+"""Multistep steps of a problem with electrodes, whose flows hold the change of their charges."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from whdg_fenicsx.local.tensors import residuals
+from whdg_fenicsx.method.coupled.conversion import with_regimes
+from whdg_fenicsx.method.coupled.memories import Memories
+from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.regimes import Regimes
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.charges import electrode_charges
+from whdg_fenicsx.solvers.coupled.circuit import told_flows
+from whdg_fenicsx.solvers.coupled.confined import confined_regions
+from whdg_fenicsx.solvers.coupled.cuts import Cut, reservoir_cuts
+from whdg_fenicsx.solvers.coupled.damping import keep_positive
+from whdg_fenicsx.solvers.coupled.evolution import stored
+from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
+from whdg_fenicsx.solvers.coupled.ramp import Ramp
+from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_weights
+from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.parallel import anywhere, totals
+
+
+@dataclass(frozen=True, eq=False)
+class Setting:
+    """What a problem is driven with at one time; see `CoupledState`."""
+
+    voltages: np.ndarray
+    drives: Mapping[str, float]
+    forcing: float
+
+
+@dataclass(frozen=True, eq=False)
+class Node:
+    """A solution in a run.
+
+    Attributes:
+        time: Since the last corner of the waveforms, so that picoseconds count after minutes.
+        held: All that a step starts from, as `Stepper.parts` splits it.
+        start: The `held` that its own step started from.
+        flows: By electrode.
+        amounts: The storage [cell, species] over each cell.
+    """
+
+    time: float
+    state: CoupledState
+    held: np.ndarray
+    start: np.ndarray
+    flows: np.ndarray
+    amounts: np.ndarray
+    cuts: dict[str, Cut]
+
+
+class Stepper:
+    """For the runs from one stationary state, on its mesh."""
+
+    def __init__(self, newton: Newton, initial: CoupledState) -> None:
+        self._newton, self.model = newton, (model := initial.model)
+        self.memories, self._comm = Memories(model), model.cells.comm
+        self._shape = *model.present.shape, len(model.spaces.weights)
+        self._confined = confined_regions(model)
+        self.initial = self._node(0.0, replace(initial, held=None), None)
+
+    def parts(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Views of the storage [cell, species, point], the memories and the electrodes' charges."""
+        size, count = np.prod(self._shape), len(self.model.coupling.electrodes)
+        return held[:size].reshape(self._shape), held[size:-count], held[-count:]
+
+    def started(
+        self, state: CoupledState, start: np.ndarray, rate: float, model: Model | None = None
+    ) -> CoupledState:
+        """As a guess for a backward Euler step."""
+        storage, memories, charges = self.parts(start)
+        model = self.memories.applied(model or self.model, memories, rate)
+        return replace(state, model=model, held=storage, held_charges=charges, rate=rate)
+
+    def _amounts(self, storage: np.ndarray) -> np.ndarray:
+        return np.einsum("csq,cq->cs", storage, self.model.spaces.measure)
+
+    def _take(self, storage: np.ndarray, excess: np.ndarray, shares: np.ndarray) -> None:
+        """Take the total of an excess [cell, species] from the storage, in shares of that shape.
+
+        Each closed region of a species keeps to itself.
+        """
+        masks = [np.ones(len(excess), bool)] * len(supplied := self._supplied())
+        species = [*supplied, *(region.species for region in self._confined)]
+        masks += [region.cells for region in self._confined]
+        pairs, room = list(zip(species, masks, strict=True)), self._amounts(shares)
+        sums = totals(
+            self._comm, np.array([[excess[m, s].sum(), room[m, s].sum()] for s, m in pairs])
+        )
+        for (s, mask), (amount, whole) in zip(pairs, sums.tolist(), strict=True):
+            if amount and whole:
+                storage[mask, s] -= amount / whole * shares[mask, s]
+
+    def _supplied(self) -> list[int]:
+        return [s for s in range(self.model.count) if s not in self.model.coupling.amounts]
+
+    def _node(self, time: float, state: CoupledState, start: np.ndarray | None) -> Node:
+        model, coupling, rows = state.model, state.model.coupling, residuals(state)
+        storage, charges = stored(state), electrode_charges(model, rows)
+        cuts = reservoir_cuts(state, coupling.electrodes)
+        flows = np.array([cut.value(model, rows) for cut in cuts.values()])
+        if start is None:
+            memories = self.memories.relaxation(state)[0]
+        else:
+            before, memories, held_charges = self.parts(start)
+            flows += state.rate * (charges - held_charges) / coupling.unit_charge
+            memories = self.memories.after_step(state, memories) if self.memories else memories
+            if self._confined:
+                # Newton's last step keeps their number only to its square, which must not add up.
+                gained = self._amounts(storage - before)
+                gained[:, self._supplied()] = 0
+                self._take(storage, gained, np.abs(storage))
+        told = told_flows(state)
+        flows = np.array([told.get(name, flow) for name, flow in zip(cuts, flows, strict=True)])
+        held = np.concatenate([storage.ravel(), memories, charges])
+        return Node(
+            time, state, held, held if start is None else start, flows, self._amounts(storage), cuts
+        )
+
+    def _start(self, nodes: Sequence[Node], time: float) -> tuple[np.ndarray, float]:
+        """Where a density collapses, the formula would start from less than none."""
+        rate, weights = as_backward_euler([node.time for node in nodes], time)
+        start = blend(weights, [node.held for node in nodes])
+        storage, latest = self.parts(start)[0], self.parts(nodes[-1].held)[0]
+        if anywhere(self._comm, debts := np.maximum(np.minimum(latest, 0) - storage, 0)):
+            storage += debts
+            changing = np.minimum(np.abs(storage - latest), np.maximum(storage, 0))
+            self._take(storage, self._amounts(debts), changing + 1e-12 * np.maximum(storage, 0))
+        return start, rate
+
+    def step(self, nodes: Sequence[Node], order: int, time: float, setting: Setting) -> Node:
+        """From the last nodes' polynomial, which one Newton step mostly suffices to correct."""
+        guess = state_at(nodes[-order - 1 :], time, nodes[-1].state)
+        start, rate = self._start(nodes[-order:], time)
+        guess = replace(self.started(guess, start, rate), drives=setting.drives)
+        tolerance = LOOSE if len(nodes) > 1 else TIGHT
+        return self._node(
+            time, self._newton.solve(guess, setting.voltages, setting.forcing, tolerance), start
+        )
+
+    def first_step(self, node: Node, time: float, setting: Setting, jumps: bool) -> Node:
+        """From a corner. The way across a jump of the voltages may be a ramp at this one step."""
+        try:
+            return self.step([replace(node, time=0.0)], 1, time, setting)
+        except SolverError:
+            if not jumps:
+                raise
+        guess = self.started(node.state, node.held, 1 / time)
+        guess = replace(guess, drives=setting.drives, forcing=setting.forcing)
+        return self._node(
+            time, Ramp(self._newton).follow(guess, setting.voltages, setting.forcing), node.held
+        )
+
+    def rebased(self, nodes: Sequence[Node], converted: CoupledState) -> list[Node]:
+        """The nodes under the regimes of the last one's converted state.
+
+        Other regimes have another error. Spread over one step, that would pass for a current. So
+        the last step is solved again, and the earlier nodes are shifted by as much as that changes.
+        """
+        last, solved = nodes[-1], Ramp(self._newton).settle(converted)
+        new, regimes = self._node(last.time, solved, last.start), solved.regimes
+
+        base = converted if solved.regimes is converted.regimes else under(regimes, last.state)
+        shift, held, amounts = (
+            solved.moved(base, -1.0),
+            new.held - last.held,
+            new.amounts - last.amounts,
+        )
+        return [
+            replace(
+                node,
+                state=solved if node is last else under(regimes, node.state).moved(shift),
+                held=node.held + held,
+                start=node.start + held,
+                amounts=node.amounts + amounts,
+            )
+            for node in nodes
+        ]
+
+
+@np.errstate(all="ignore")
+def under(regimes: Regimes, state: CoupledState) -> CoupledState:
+    """Nearly the same state, under these regimes."""
+    converted = with_regimes(state, regimes.kinds, regimes.theta, regimes.sigma)
+    return replace(converted, regimes=regimes)
+
+
+def state_at(nodes: Sequence[Node], time: float, near: CoupledState) -> CoupledState:
+    """Their polynomial. Where that is negative, the densities of a state nearby decay instead."""
+    weights, states = lagrange_weights([n.time for n in nodes], time), [n.state for n in nodes]
+    local, traces = (
+        blend(weights, [getattr(s, name) for s in states]) for name in ("local", "traces")
+    )
+    state = replace(states[-1], local=local, traces=traces)
+    with np.errstate(all="ignore"):
+        keep_positive(near, state)
+    return state

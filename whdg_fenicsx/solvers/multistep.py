@@ -1,0 +1,56 @@
+"""Backward differentiation formulas on uneven steps.
+
+A step of order q makes the polynomial through the new value and the q before it solve the equation.
+That is a backward Euler step from a combination of the earlier values, so it takes one solve.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+GREATEST_ORDER = 5
+# By order: how much longer than the last a step may be, and keep the formula stable.
+_MOST_GROWTH = math.nan, 6.0, 2.2, 1.7, 1.5, 1.35
+
+
+def lagrange_weights(times: Sequence[float], time: float) -> list[float]:
+    """Those of values at these times, for their polynomial at another."""
+    return [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
+
+
+def blend(weights: Sequence[float], values: Sequence[np.ndarray]) -> np.ndarray:
+    """For weights that add up to 1. It has only the round-off of the last value."""
+    changes = (w * (each - values[-1]) for w, each in zip(weights[:-1], values, strict=False))
+    return values[-1] + sum(changes, 0.0)
+
+
+def as_backward_euler(times: Sequence[float], time: float) -> tuple[float, list[float]]:
+    """The rate, and the weights of what is held at the earlier times, for a step to `time`."""
+    rate, weights = sum(1 / (time - each) for each in times), lagrange_weights(times, time)
+    return rate, [w / (rate * (time - each)) for w, each in zip(weights, times, strict=True)]
+
+
+def local_error(times: Sequence[float], values: Sequence[np.ndarray]) -> np.ndarray:
+    """That of the last value, in a step whose order is their number less 2."""
+    missed = values[-1] - blend(lagrange_weights(times[:-1], times[-1]), values[:-1])
+    return missed * ((times[-1] - times[-2]) / (times[-1] - times[0]))
+
+
+def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[int, float]:
+    """The order that allows the longest step, and that over the last.
+
+    Args:
+        order: That of the last step.
+        known: How many values came before it.
+        excess: By order, the last step's error over what is allowed.
+    """
+
+    def growth(each: int) -> float:
+        caution = 0.85 if each == order else 0.78
+        return min(caution * max(excess(each), 1e-12) ** (-1 / (each + 1)), _MOST_GROWTH[each])
+
+    orders = range(max(order - 1, 1), min(order + 1, known - 1, GREATEST_ORDER) + 1)
+    return max(
+        ((each, growth(each)) for each in orders), key=lambda pair: pair[1], default=(1, 1.0)
+    )
