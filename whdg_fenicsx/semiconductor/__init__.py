@@ -1,8 +1,10 @@
-"""Semiconductor devices under bias: the stationary van Roosbroeck system.
+"""Semiconductor devices under bias, in time and in frequency: the van Roosbroeck system.
 
 Units are SI, but for energies, which are in eV.
 """
 
+from whdg_fenicsx.semiconductor.admittance import Admittance
+from whdg_fenicsx.semiconductor.biases import Current
 from whdg_fenicsx.semiconductor.catalogue import (
     ALUMINIUM_OXIDE,
     GALLIUM_ARSENIDE,
@@ -21,7 +23,7 @@ from whdg_fenicsx.semiconductor.catalogue import (
 )
 from whdg_fenicsx.semiconductor.contacts import Gate, Ohmic, Schottky, Surface
 from whdg_fenicsx.semiconductor.curve import Curve
-from whdg_fenicsx.semiconductor.device import Device, SweepError
+from whdg_fenicsx.semiconductor.device import Device
 from whdg_fenicsx.semiconductor.impurities import Dopant, Ions, Slotboom
 from whdg_fenicsx.semiconductor.light import BeerLambert
 from whdg_fenicsx.semiconductor.materials import Insulator, Semiconductor
@@ -29,6 +31,9 @@ from whdg_fenicsx.semiconductor.mobility import CaugheyThomas, DopingMobility
 from whdg_fenicsx.semiconductor.parameters import FIELD, IMPURITIES
 from whdg_fenicsx.semiconductor.recombination import SRH, Auger, Chynoweth, Radiative
 from whdg_fenicsx.semiconductor.results import OperatingPoint
+from whdg_fenicsx.semiconductor.solar import SolarCell
+from whdg_fenicsx.semiconductor.sweeps import SweepError
+from whdg_fenicsx.semiconductor.transient import Transient
 
 __all__ = [
     "ALUMINIUM_OXIDE",
@@ -43,10 +48,12 @@ __all__ = [
     "SILICON_DIOXIDE",
     "SILICON_NITRIDE",
     "SRH",
+    "Admittance",
     "Auger",
     "BeerLambert",
     "CaugheyThomas",
     "Chynoweth",
+    "Current",
     "Curve",
     "Device",
     "Dopant",
@@ -60,8 +67,10 @@ __all__ = [
     "Schottky",
     "Semiconductor",
     "Slotboom",
+    "SolarCell",
     "Surface",
     "SweepError",
+    "Transient",
     "gallium_arsenide",
     "gallium_nitride",
     "germanium",

@@ -65,9 +65,12 @@ def _formulas(state: CoupledState) -> Callable[[np.ndarray, np.ndarray], np.ndar
 
 
 def field_functions(
-    state: CoupledState, errors: np.ndarray
+    state: CoupledState, errors: np.ndarray, amounts: np.ndarray | None
 ) -> tuple[dict[str, fem.Function], dict[str, fem.Function]]:
-    """Those of `NAMES` and those of the ions, by name, given the `drawing_errors`."""
+    """Those of `NAMES` and those of the ions, by name, given the `drawing_errors`.
+
+    The ions' Functions hold the `amounts` [cell, species], or else those of the state.
+    """
     model, cell, degree = state.model, state.model.cells.type, output_degree(state)
     formulas, blank = _formulas(state), model.spaces.blank(("DG", degree, ()))
     nodes = blank.function_space.element.interpolation_points
@@ -82,6 +85,17 @@ def field_functions(
         values[own, _LEVELS.start + carrier] = smoothed @ polynomials.bernstein_table(
             cell, degree, nodes
         )
+
+    if model.coupling.amounts:
+        if amounts is None:
+            amounts = np.einsum("scq,cq->cs", state.terms().storage, model.spaces.measure)
+        table = blank.function_space.element.basix_element.tabulate(0, model.spaces.points)[
+            0, :, :, 0
+        ]
+        weights, ionic = model.spaces.measure @ table, values[:, len(NAMES) :]
+        missing = amounts[:, 2:] - np.einsum("csn,cn->cs", ionic, weights)
+        sizes = np.einsum("csn,cn->cs", np.abs(ionic), weights)
+        ionic += np.abs(ionic) * (missing / np.where(sizes > 0, sizes, np.inf))[..., None]
 
     def function(index: int, name: str, field: int) -> fem.Function:
         plain = filled_function(blank, name, values[:, index, :, None])

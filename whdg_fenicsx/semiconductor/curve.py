@@ -1,6 +1,5 @@
 """What a sweep returns."""
 
-import csv
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,15 +9,14 @@ import numpy as np
 
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.output.pictures import draw_on_rank_0
+from whdg_fenicsx.semiconductor.biases import PER_SIZE
 from whdg_fenicsx.semiconductor.results import OperatingPoint, warn_of_charges
+from whdg_fenicsx.semiconductor.tables import named, pretty, write_columns
 from whdg_fenicsx.support.errors import withholding
-from whdg_fenicsx.support.files import PathLike, replacing
-from whdg_fenicsx.support.parallel import collectively
+from whdg_fenicsx.support.files import PathLike
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-_PER_SIZE = {1: "/m^2", 2: "/m", 3: ""}
 
 
 class Curve:
@@ -41,6 +39,7 @@ class Curve:
         points: Sequence[OperatingPoint | None],
         comm: MPI.Comm,
         dim: int,
+        order: np.ndarray,
     ) -> None:
         self.contact, self.voltage, self.points = contact, voltage, list(points)
         self.current = {
@@ -59,7 +58,8 @@ class Curve:
             name: np.array([p.charge_errors[name] if p else np.nan for p in points])
             for name in voltage
         }
-        self._comm, self._per_size = comm, _PER_SIZE[dim]
+        self._comm, self._per_size = comm, PER_SIZE[dim]
+        self._order = order
 
     @property
     def charge(self) -> dict[str, np.ndarray]:
@@ -69,20 +69,13 @@ class Curve:
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each bias, in UTF-8, with units in the header. Call it on every rank."""
-        columns = {f"{name} voltage (V)": values for name, values in self.voltage.items()}
-        columns |= {f"{name} current (A{self._per_size})": v for name, v in self.current.items()}
+        columns = named("voltage (V)", self.voltage)
+        columns |= named(f"current (A{self._per_size})", self.current)
         columns["estimated relative error"] = self.error
-        columns |= {f"{name} estimated relative error": v for name, v in self.errors.items()}
-        columns |= {f"{name} charge (C{self._per_size})": v for name, v in self._charge.items()}
-        columns |= {
-            f"{name} charge's estimated relative error": v for name, v in self.charge_errors.items()
-        }
-        with replacing(self._comm, path) as draft, collectively(self._comm):
-            if self._comm.rank == 0:
-                with draft.open("w", newline="", encoding="utf-8") as file:
-                    csv.writer(file).writerows(
-                        [columns, *np.transpose(list(columns.values())).tolist()]
-                    )
+        columns |= named("estimated relative error", self.errors)
+        columns |= named(f"charge (C{self._per_size})", self._charge)
+        columns |= named("charge's estimated relative error", self.charge_errors)
+        write_columns(self._comm, path, columns)
 
     def plot(
         self,
@@ -109,11 +102,11 @@ class Curve:
             strongest = max(self.current, key=lambda name: np.nansum(self.current[name]))
             contact = self.contact if np.nan_to_num(self.current[self.contact]).any() else strongest
         check_choice("contact", contact, list(self.current))
-        order = np.argsort(self.voltage[self.contact])
+        order = self._order
         voltage, log = self.voltage[self.contact][order], log and not charge
         values = (self.charge if charge else self.current)[contact][order]
         name, unit = (f"{contact} charge", "C") if charge else (f"{contact} current", "A")
-        label = f"{f'|{name}|' if log else name} ({unit}{self._per_size.replace('^2', '²')})"
+        label = pretty(f"{f'|{name}|' if log else name} ({unit}{self._per_size})")
 
         def draw(ax: Any) -> None:
             ax.plot(voltage, np.abs(np.where(values, values, np.nan)) if log else values, "o-")

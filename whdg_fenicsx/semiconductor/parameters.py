@@ -70,6 +70,7 @@ def is_zero(value: Any) -> bool:
     return isinstance(value, numbers.Real) and value == 0
 
 
+ANY_NUMBER = Range(lambda _: True, "")
 POSITIVE = Range(lambda v: v > 0, "must be positive")
 NOT_NEGATIVE = Range(lambda v: v >= 0, "must not be negative")
 ENERGY = Range(lambda v: np.abs(v) < 100, "is in eV, and cannot be so large")

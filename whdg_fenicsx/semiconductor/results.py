@@ -13,6 +13,7 @@ from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
 from whdg_fenicsx.semiconductor.bands import field_functions
+from whdg_fenicsx.semiconductor.biases import describe
 from whdg_fenicsx.semiconductor.flows import rate_functions, vector_functions
 from whdg_fenicsx.semiconductor.layout import Layout
 from whdg_fenicsx.semiconductor.parameters import CHARGE
@@ -28,11 +29,6 @@ if TYPE_CHECKING:
 _POINTS = 2000
 
 
-def describe(bias: dict[str, float]) -> str:
-    """Voltages for a message."""
-    return ", ".join(f"{name} = {voltage:.6g} V" for name, voltage in bias.items())
-
-
 class OperatingPoint:
     """A device at one bias.
 
@@ -44,7 +40,8 @@ class OperatingPoint:
         current: The current into the device at every contact: A/m² in 1D, A/m in 2D, A in 3D.
         errors: By contact, the estimated error of its current, relative to that current. One below
             a millionth of the largest, or a thousandth of the light's, is measured against that.
-            In equilibrium, the local error of the potential in kT/q, and so of the charges.
+            In equilibrium, the local error of the potential in kT/q, and so of the charges. Where
+            the current is set, the relative error of the voltage.
         error: The largest of them.
         charge_errors: The same for each `charge`. One below a tenth of the largest, or of the
             space charge of either sign, is measured against that.
@@ -87,7 +84,7 @@ class OperatingPoint:
         }
         self.error, self.mesh = max(self.errors.values()), layout.skeleton.cells.msh
         self._conducting, self._drawing = layout.conducting, outcome.drawing.max(axis=1)
-        named, self.ion_densities = field_functions(state, outcome.drawing)
+        named, self.ion_densities = field_functions(state, outcome.drawing, outcome.amounts)
         inputs, self._charge = state.inputs(), found.charges
         vectors = vector_functions(state, inputs, outcome.drawing)
         self.rates = rate_functions(state, inputs, named["potential"], self._drawing)
