@@ -28,6 +28,8 @@ from whdg_fenicsx.support.timing import log_once
 _FIRST_STEP = 1e-3
 # A flow counts against this share of the largest, and of one that would have moved all that has.
 _FLOOR = 1e-6
+# So it does against one of which this share is round-off.
+_RESOLVED = 1e-4
 _MOST_FAILURES = 25
 
 
@@ -90,6 +92,7 @@ class March:
         self._comm, self._unit = model.cells.comm, model.coupling.unit_charge
         self._least_amount = least_charge(model) / self._unit
         self._whole = totals(self._comm, np.abs(first.amounts).sum(axis=0)).sum()
+        self._stiffness = largest(self._comm, model.laplacian.stiffness) / self._unit
         self._moved, self._least_flows = 0.0, least_flows(first.state, first.cuts)
         self._chosen = self._marks(first.state)
 
@@ -99,11 +102,14 @@ class March:
         sizes = np.abs(state.traces[:, 1:, : state.model.spaces.vertices.nodes]).max(axis=2)
         return np.c_[state.traces[:, 0, 0], np.log(sizes + 1e-300) / 2]
 
+    def _noise(self, node: Node) -> float:
+        """The round-off of the flows, which a shorter step makes worse."""
+        potential = largest(self._comm, np.abs(node.state.traces[:, 0, 0]))
+        return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate
+
     def _floor(self, node: Node) -> np.ndarray:
-        charges = np.abs(self._stepper.parts(node.held)[2]).max() / self._unit
-        noise = 1e-14 * (self._whole + charges) * node.state.rate / self._tolerance
-        least = max(_FLOOR * np.abs(node.flows).max(), _FLOOR * self._moved / node.time, noise)
-        return np.maximum(self._least_flows, least)
+        least = _FLOOR * max(np.abs(node.flows).max(), self._moved / node.time)
+        return np.maximum(self._least_flows, max(least, self._noise(node) / _RESOLVED))
 
     def _state_scales(self, node: Node) -> tuple[float, np.ndarray]:
         changes = totals(self._comm, np.abs(node.amounts - self._stepper.initial.amounts).sum(0))
@@ -120,7 +126,9 @@ class March:
         """By order, the last step's error over the tolerance, but for the first step's flows."""
         new, scales = nodes[-1], self._state_scales(nodes[-1])
         recent = np.abs([node.flows for node in nodes[-3:] if node.time > first]).max(axis=0)
-        sizes = np.maximum(recent, self._floor(new)) / weight**1.5
+        # What keeps the flows from adding up to zero is no error of the step either.
+        noise = max(self._noise(new), *(abs(n.flows.sum()) for n in nodes[-3:] if n.time > first))
+        sizes = np.maximum(recent, self._floor(new)) / weight**1.5 + 10 * noise / self._tolerance
 
         @functools.cache
         def excess(order: int) -> float:

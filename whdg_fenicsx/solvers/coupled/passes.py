@@ -40,6 +40,9 @@ _ROUGHEST, _STEP_SHARE, _RICHER_SHARE = 3e-3, 0.1, 0.15
 _DEFAULT_RTOL = 1e-3
 # The adjoint estimates are bounds, and mostly many times the error.
 _LENIENCE = 4.0
+# From so many times their target, one more refinement is likely to do; and up to so many, a run
+# with the final steps is checked.
+_NEAR, _NEARLY = 30.0, 3.0
 # By dimension, how many of the results are estimated in one run. So are states at every few steps.
 _ESTIMATED, _STRIDE = {1: 40, 2: 10, 3: 6}, 16
 
@@ -123,7 +126,7 @@ class _Survey:
             errors = field_errors(state).max(axis=1) / DRAWING_TOLERANCE
             if (worst := largest(state.model.cells.comm, errors)) > 1:
                 self.splits = np.maximum(self.splits, np.digitize(errors, [0.7, 30]))
-                self.worst = max(self.worst, min(worst, 2))
+                self.worst = max(self.worst, min(worst, _NEARLY + 1))
 
 
 class Passes:
@@ -216,12 +219,14 @@ class Passes:
                     splits,
                     steep > min(RESOLVED_PECLET, largest(initial.model.cells.comm, steep) / 2),
                 )
-            if self._path.is_adaptive and (record.failure or survey.worst > 1):
+            if self._path.is_adaptive and (
+                record.failure or survey.worst > (1 if tolerance > finest else _NEARLY)
+            ):
                 try:
                     if self._count >= _MOST_RUNS or failures > _MOST_FAILURES:
                         raise CannotRefineError(f"It did not fall enough in {self._count} runs.")
                     initial = self._path.on_finer_mesh(initial, splits)
-                    tolerance = finest if survey.worst < 5 else max(_ROUGHEST, finest)
+                    tolerance = finest if survey.worst < _NEAR else max(_ROUGHEST, finest)
                     continue
                 except CannotRefineError as reason:
                     obstacle = str(reason)

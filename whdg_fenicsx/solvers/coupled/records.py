@@ -29,8 +29,8 @@ class Record:
     def __init__(self, stepper: Stepper, protocol: Protocol, at_rest: bool) -> None:
         self._stepper, self._protocol, first = stepper, protocol, stepper.initial
         self.model = stepper.model
-        shape = 5, len(protocol.times), len(first.flows)
-        self.flows, self.charges, self.voltages, *self._floors = np.full(shape, np.nan)
+        shape = 6, len(protocol.times), len(first.flows)
+        self.flows, self.charges, self.voltages, self._defects, *self._floors = np.full(shape, np.nan)
         self.failure: StepError | None = None
         self._log: list[tuple[float, float, np.ndarray]] = []
         self._places: list[tuple[float, float, list[Node]]] = []
@@ -84,7 +84,12 @@ class Record:
         for i in progress.results:
             elapsed = min(self._protocol.times[i] - progress.begin, last.time)
             weights = lagrange_weights([node.time for node in nodes], elapsed)
-            self.flows[i] = blend(weights, [node.flows for node in nodes])
+            flows = blend(weights, [node.flows for node in nodes])
+            # Newton's method leaves their sum slightly off zero, which counts as an error.
+            shares = np.abs(flows)
+            shares[list(self._protocol.driven.values())] = 0
+            self._defects[i] = flows.sum() * shares / (shares.sum() or 1.0)
+            self.flows[i] = flows - self._defects[i]
             self.charges[i] = blend(weights, charges)
             self.voltages[i] = blend(weights, [node.state.voltages for node in nodes])
             self._floors[0][i], self._floors[1][i] = progress.floor, scales
@@ -112,7 +117,8 @@ class Record:
                 )
             ] = True
             scales[i] = np.maximum(scales[i], _NEARBY * flows[nearby].max(axis=0))
-        errors = np.abs(self.flows - other.flows) / np.where(scales > 0, scales, 1)
+        errors = np.abs(self.flows - other.flows) + np.abs(self._defects)
+        errors /= np.where(scales > 0, scales, 1)
         driven, volt = (
             list(self._protocol.driven.values()),
             self._stepper.model.coupling.thermal_voltage,
