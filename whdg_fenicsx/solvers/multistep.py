@@ -48,7 +48,7 @@ def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[i
 
     def growth(each: int) -> float:
         caution = 0.85 if each == order else 0.78
-        return min(caution * max(excess(each), 1e-12) ** (-1 / (each + 1)), _MOST_GROWTH[each])
+        return min(caution * max(excess(each), 1e-12) ** (-1 / (each + 0.5)), _MOST_GROWTH[each])
 
     orders = range(max(order - 1, 1), min(order + 1, known - 1, GREATEST_ORDER) + 1)
     return max(

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from whdg_fenicsx.data.waveforms import SAME_TIME, Waveform, segments
-from whdg_fenicsx.method.coupled.selection import with_suited_regimes
+from whdg_fenicsx.method.coupled.revision import RegimeChoice
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.charges import least_charge
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
@@ -21,7 +21,7 @@ from whdg_fenicsx.solvers.multistep import (
     next_step,
 )
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, largest, totals
+from whdg_fenicsx.support.parallel import largest, total
 from whdg_fenicsx.support.timing import log_once
 
 # The first step after a corner, over the time to the next result.
@@ -30,6 +30,11 @@ _FIRST_STEP = 1e-3
 _FLOOR = 1e-6
 # So it does against one of which this share is round-off.
 _RESOLVED = 1e-4
+# And against this share of what it has been within about this share of the time since the corner.
+_NEARBY = 0.1
+# Over the tolerance: the error of the flows, which does not add up, and that of the reactions.
+# Those show a mode that grows from next to nothing, as an avalanche does. Long steps would damp it.
+_OF_FLOWS, _OF_LOSSES = 3.0, 30.0
 _MOST_FAILURES = 25
 
 
@@ -91,57 +96,68 @@ class March:
         model, first = stepper.model, stepper.initial
         self._comm, self._unit = model.cells.comm, model.coupling.unit_charge
         self._least_amount = least_charge(model) / self._unit
-        self._whole = totals(self._comm, np.abs(first.amounts).sum(axis=0)).sum()
+        self._whole = total(self._comm, np.abs(first.amounts))
         self._stiffness = largest(self._comm, model.laplacian.stiffness) / self._unit
         self._moved, self._least_flows = 0.0, least_flows(first.state, first.cuts)
-        self._chosen = self._marks(first.state)
-
-    @staticmethod
-    def _marks(state: CoupledState) -> np.ndarray:
-        """What the regimes are chosen by, in thermal units."""
-        sizes = np.abs(state.traces[:, 1:, : state.model.spaces.vertices.nodes]).max(axis=2)
-        return np.c_[state.traces[:, 0, 0], np.log(sizes + 1e-300) / 2]
+        empty = model.terms(model.inputs_for(0 * first.state.densities()), 0.0).loss
+        self._least_losses = total(self._comm, np.abs(empty) * model.spaces.measure)
+        self._least_losses += self._least_flows.max()
+        self._choice, self._recent = RegimeChoice(first.state), (0.0, 0 * first.flows)
 
     def _noise(self, node: Node) -> float:
         """The round-off of the flows, which a shorter step makes worse."""
         potential = largest(self._comm, np.abs(node.state.traces[:, 0, 0]))
         return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate
 
+    def _faded(self, time: float) -> np.ndarray:
+        """What is left by this time of the sizes that the flows have had."""
+        return self._recent[1] * (self._recent[0] / time) ** (1 / _NEARBY)
+
     def _floor(self, node: Node) -> np.ndarray:
         least = _FLOOR * max(np.abs(node.flows).max(), self._moved / node.time)
-        return np.maximum(self._least_flows, max(least, self._noise(node) / _RESOLVED))
+        floor = np.maximum(self._least_flows, max(least, self._noise(node) / _RESOLVED))
+        return np.maximum(floor, _NEARBY * self._faded(node.time))
 
-    def _state_scales(self, node: Node) -> tuple[float, np.ndarray]:
-        changes = totals(self._comm, np.abs(node.amounts - self._stepper.initial.amounts).sum(0))
-        self._moved = max(self._moved, changes.max())
-        return potential_span(node.state), changes + self._least_amount
+    def _state_scales(self, node: Node) -> tuple[float, float]:
+        """Those of the potential, and of the amounts: all that has moved."""
+        first, parts = self._stepper.initial, self._stepper.parts
+        charged = np.abs(parts(node.held)[2] - parts(first.held)[2]).max() / self._unit
+        moved = total(self._comm, np.abs(node.amounts - first.amounts)) / 2 + charged
+        self._moved = max(self._moved, moved)
+        return potential_span(node.state), moved + self._least_amount
 
     def _state_error(
-        self, potential: np.ndarray, amounts: np.ndarray, scales: tuple[float, np.ndarray]
+        self, potential: np.ndarray, amounts: np.ndarray, scales: tuple[float, float]
     ) -> float:
-        by_species = totals(self._comm, np.abs(amounts).sum(axis=0)) / scales[1]
-        return max(largest(self._comm, np.abs(potential)) / scales[0], by_species.max())
+        errors = largest(self._comm, np.abs(potential)), total(self._comm, np.abs(amounts))
+        return np.divide(errors, scales).max()
 
-    def _excess(self, nodes: Sequence[Node], weight: float, first: float) -> Callable[[int], float]:
-        """By order, the last step's error over the tolerance, but for the first step's flows."""
-        new, scales = nodes[-1], self._state_scales(nodes[-1])
-        recent = np.abs([node.flows for node in nodes[-3:] if node.time > first]).max(axis=0)
+    def _excess(self, nodes: Sequence[Node], weight: float) -> Callable[[int], float]:
+        """By order, the last step's error over the tolerance."""
+        new, scales, tolerance = nodes[-1], self._state_scales(nodes[-1]), self._tolerance
         # What keeps the flows from adding up to zero is no error of the step either.
-        noise = max(self._noise(new), *(abs(n.flows.sum()) for n in nodes[-3:] if n.time > first))
-        sizes = np.maximum(recent, self._floor(new)) / weight**1.5 + 10 * noise / self._tolerance
+        noise = 10 * max(self._noise(new), abs(new.flows.sum()))
+        least = np.abs(np.clip(0, *np.sort([new.flows, nodes[-2].flows], axis=0)))
+        sizes = np.maximum(least, self._floor(new))
+        allowed = (_OF_FLOWS * tolerance * sizes / weight**1.5 + noise) / new.state.rate
+        reacting = (
+            total(self._comm, np.abs(new.losses))
+            + self._least_losses
+            + self._noise(new) / tolerance
+        )
 
         @functools.cache
         def excess(order: int) -> float:
             own = nodes[-order - 2 :]
-            times = [node.time for node in own]
-            potential = local_error(times, [node.state.traces[:, 0, 0] for node in own])
-            error = self._state_error(
-                potential, local_error(times, [n.amounts for n in own]), scales
+            error = functools.partial(local_error, [node.time for node in own])
+            potential, amounts = (
+                error([n.state.traces[:, 0, 0] for n in own]),
+                error([n.amounts for n in own]),
             )
-            if times[0] > first:
-                flows = local_error(times, [node.flows for node in own])
-                error = max(error, (np.abs(flows) / sizes).max())
-            return error / self._tolerance if error < math.inf else math.inf
+            losses = total(self._comm, np.abs(error([node.losses for node in own]))) / reacting
+            errors = [self._state_error(potential, amounts, scales), losses / _OF_LOSSES]
+            passed = np.abs(error([node.passed for node in own])) / allowed
+            return np.nan_to_num(np.max([*np.divide(errors, tolerance), *passed]), nan=np.inf)
 
         return excess
 
@@ -184,19 +200,14 @@ class March:
         return node
 
     def _with_suited_regimes(self, nodes: list[Node]) -> list[Node]:
-        """They are chosen anew once the state has moved, so a small signal keeps them."""
-        state, old = nodes[-1].state, nodes[-1].state.regimes
-        if largest(self._comm, np.abs((marks := self._marks(state)) - self._chosen)) < 1:
+        state = nodes[-1].state
+        if (suited := self._choice.revised(state, nodes[-1].time)) is state:
             return nodes
-        self._chosen, new = marks, (suited := with_suited_regimes(state)).regimes
-        self._least_flows = least_flows(state, nodes[-1].cuts)
-        turned = np.abs(new.theta - old.theta) * state.peclets > 1
-        if anywhere(self._comm, (new.kinds != old.kinds) | turned):
-            try:
-                return self._stepper.rebased(nodes, suited)
-            except SolverError:
-                log_once(self._comm, "No convergence in other regimes; keeping these")
-        return nodes
+        try:
+            return self._stepper.rebased(nodes, suited)
+        except SolverError:
+            log_once(self._comm, "No convergence in other regimes; keeping these")
+            return nodes
 
     def _attempt(self, nodes: list[Node], order: int, time: float, setting: Setting) -> list[Node]:
         """With one more. If Newton's method needs other regimes for it, all take those."""
@@ -233,8 +244,8 @@ class March:
             length /= 4
         try:
             nodes = [self._first_node(corner, setting, length, jumps)]
-            first = length = nodes[0].time
-            order, failures = 1, 0
+            first = length = renewed = nodes[0].time
+            order, failures, self._recent = 1, 0, (first, 0 * corner.flows)
             while (now := nodes[-1].time) < span:
                 rest = span - now
                 time = span if length > 0.95 * rest else now + min(length, rest / 2)
@@ -244,7 +255,7 @@ class March:
                     continue
                 try:
                     trial = self._attempt(nodes, order, time, setting(time))
-                    excess = self._excess(trial, weight, first) if len(nodes) > 1 else lambda _: 0.0
+                    excess = self._excess(trial, weight) if len(nodes) > 1 else lambda _: 0.0
                     cause, error = "None is accurate enough.", excess(order)
                 except SolverError as failure:
                     cause, error = str(failure), math.inf
@@ -259,7 +270,7 @@ class March:
                     )
                     if (failures := failures + 1) > _MOST_FAILURES or length < 1e-11 * now:
                         raise SolverError(cause)
-                    length *= max(0.8 * error ** (-1 / (order + 1)), 0.25)
+                    length *= max(0.8 * error ** (-1 / (order + 0.5)), 0.25)
                     order = max(order - (failures > 1 or error == math.inf), 1)
                     continue
                 passed = next(
@@ -269,10 +280,16 @@ class March:
                 yield Progress(
                     begin, polynomial, range(done, done + passed), weight, self._floor(trial[-1])
                 )
+                if time > 2 * renewed:
+                    self._least_flows, renewed = least_flows(trial[-1].state, trial[-1].cuts), time
+                self._recent = time, np.maximum(self._faded(time), np.abs(trial[-1].flows))
                 done, waits = done + passed, waits[passed:]
                 order, growth = next_step(order, len(nodes), excess)
                 length, failures = length * (min(growth, 1) if failures else growth), 0
-                nodes = trial[-GREATEST_ORDER - 1 :]
+                nodes = [
+                    replace(n, passed=n.passed - trial[-1].passed)
+                    for n in trial[-GREATEST_ORDER - 1 :]
+                ]
                 nodes = self._with_suited_regimes(nodes) if time < span else nodes
         except SolverError as cause:
             stop = StepError(cause)

@@ -245,7 +245,7 @@ class Passes:
             min(_STEP_SHARE * self._rtol, _ROUGHEST),
         )
         best: CheckedRun | None = None
-        for _ in range(_MOST_CHECKS):
+        for check in range(_MOST_CHECKS):
             initial, record, survey, obstacle = self._mesh_for(initial, target, tolerance)
             found = self._checked(initial, record, survey, tolerance, target)
             worst = found.errors[:, : found.record.reached].max(axis=(0, 2), initial=0) / self._rtol
@@ -257,7 +257,9 @@ class Passes:
             if worst.max(initial=0) <= 1 or obstacle or found.record.failure or not self._path.rtol:
                 break
             factor, self._hard = np.clip(2 * worst.max(), 3, 30), {*self._hard, int(worst.argmax())}
-            target, tolerance = min(target, survey.worst * target) / factor, tolerance / factor
+            # If that has not helped, the estimates miss the cause, and must fall whatever they are.
+            seen = np.clip(survey.worst, 0.01, 1) if check else 1.0
+            target, tolerance = seen * target / factor, tolerance / factor
         assert best is not None
         return (
             best

@@ -1,6 +1,7 @@
 """What a run has found at the times that were asked for."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,15 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.charges import charge_scales
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
 from whdg_fenicsx.solvers.coupled.marching import Progress, Protocol, StepError
-from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper, state_at
+from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper, blended
 from whdg_fenicsx.solvers.multistep import blend, lagrange_weights
 from whdg_fenicsx.support.parallel import total
 
-# Near a zero, a flow counts against this share of its largest in a window, which reaches as far
-# either way in shares of the time since the last corner.
-_NEARBY = 0.1
+
+class _Kept(NamedTuple):
+    time: float
+    state: CoupledState
+    amounts: np.ndarray
 
 
 class Record:
@@ -23,6 +26,7 @@ class Record:
 
     Attributes:
         voltages: Those of the sources, before any loads.
+        steps: How many it has taken.
         failure: What ended the run early, if anything.
     """
 
@@ -30,10 +34,12 @@ class Record:
         self._stepper, self._protocol, first = stepper, protocol, stepper.initial
         self.model = stepper.model
         shape = 6, len(protocol.times), len(first.flows)
-        self.flows, self.charges, self.voltages, self._defects, *self._floors = np.full(shape, np.nan)
+        self.flows, self.charges, self.voltages, self._defects, *self._floors = np.full(
+            shape, np.nan
+        )
         self.failure: StepError | None = None
-        self._log: list[tuple[float, float, np.ndarray]] = []
-        self._places: list[tuple[float, float, list[Node]]] = []
+        self.steps = -1
+        self._places: list[tuple[float, list[_Kept]]] = []
         first = replace(first, flows=first.flows * (not at_rest))
         still = np.searchsorted(
             protocol.times, protocol.begin + SAME_TIME * abs(protocol.begin), "right"
@@ -49,11 +55,6 @@ class Record:
         """How many of the times it has passed."""
         return len(self._places)
 
-    @property
-    def steps(self) -> int:
-        """How many it has taken."""
-        return len(self._log) - 1
-
     def charge_in_play(self, node: Node) -> float:
         """The most that is on an electrode, in the space charge, or has moved; as an amount."""
         model, moved = self._stepper.model, np.abs(node.amounts - self._stepper.initial.amounts)
@@ -63,22 +64,14 @@ class Record:
     def add(self, progress: Progress) -> None:
         """Read the results that a step has passed off its polynomial."""
         nodes, last = progress.nodes, progress.nodes[-1]
-        self._log.append((progress.begin, last.time, np.abs(last.flows)))
+        self.steps += 1
         if not progress.results:
             return
         charges = [self._stepper.parts(node.held)[2] for node in nodes]
-        scales, none = charge_scales(last.state, charges[-1]), np.empty(0)
+        scales = charge_scales(last.state, charges[-1])
         # Without all that is derived from the unknowns, which takes far more memory.
         bare = [
-            Node(
-                n.time,
-                replace(n.state, model=self._stepper.model, held=None, rate=0.0),
-                none,
-                none,
-                none,
-                n.amounts,
-                {},
-            )
+            _Kept(n.time, replace(n.state, model=self.model, held=None, rate=0.0), n.amounts)
             for n in nodes
         ]
         for i in progress.results:
@@ -93,30 +86,24 @@ class Record:
             self.charges[i] = blend(weights, charges)
             self.voltages[i] = blend(weights, [node.state.voltages for node in nodes])
             self._floors[0][i], self._floors[1][i] = progress.floor, scales
-            self._places.append((progress.begin, elapsed, bare))
+            self._places.append((elapsed, bare))
 
     def state(self, i: int) -> tuple[CoupledState, np.ndarray]:
         """That at one of the times, and its storage [cell, species] over each cell."""
-        _, elapsed, nodes = self._places[i]
+        elapsed, nodes = self._places[i]
         weights = lagrange_weights([node.time for node in nodes], elapsed)
-        state = state_at(nodes, elapsed, min(nodes, key=lambda n: abs(n.time - elapsed)).state)
+        state = blended(
+            weights,
+            [node.state for node in nodes],
+            min(nodes, key=lambda n: abs(n.time - elapsed)).state,
+        )
         forcing = blend(weights, [np.array(node.state.forcing) for node in nodes]).item()
         state = replace(state, voltages=self.voltages[i], forcing=max(forcing, 0.0))
         return state, blend(weights, [node.amounts for node in nodes])
 
     def differences(self, other: "Record") -> np.ndarray:
         """The relative ones [flow or charge, time, electrode]. For a set flow, the voltage's."""
-        begins, ends, flows = map(np.array, zip(*self._log, strict=True))
         scales = np.fmax(np.abs(self.flows), np.fmax(self._floors[0], other._floors[0]))
-        for i, (begin, elapsed, _) in enumerate(self._places):
-            nearby = (begins == begin) & (np.abs(ends - elapsed) <= _NEARBY * elapsed)
-            nearby[
-                min(
-                    np.count_nonzero((begins < begin) | ((begins == begin) & (ends < elapsed))),
-                    len(ends) - 1,
-                )
-            ] = True
-            scales[i] = np.maximum(scales[i], _NEARBY * flows[nearby].max(axis=0))
         errors = np.abs(self.flows - other.flows) + np.abs(self._defects)
         errors /= np.where(scales > 0, scales, 1)
         driven, volt = (

@@ -16,7 +16,6 @@ from whdg_fenicsx.solvers.coupled.circuit import told_flows
 from whdg_fenicsx.solvers.coupled.confined import confined_regions
 from whdg_fenicsx.solvers.coupled.cuts import Cut, reservoir_cuts
 from whdg_fenicsx.solvers.coupled.damping import keep_positive
-from whdg_fenicsx.solvers.coupled.evolution import stored
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
 from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_weights
@@ -42,7 +41,10 @@ class Node:
         held: All that a step starts from, as `Stepper.parts` splits it.
         start: The `held` that its own step started from.
         flows: By electrode.
+        passed: Their integrals by the run's own formula, but for a constant. The error of a flow is
+            read off these, since its own values are not smooth where the steps change.
         amounts: The storage [cell, species] over each cell.
+        losses: Likewise, what reacts.
     """
 
     time: float
@@ -50,7 +52,9 @@ class Node:
     held: np.ndarray
     start: np.ndarray
     flows: np.ndarray
+    passed: np.ndarray
     amounts: np.ndarray
+    losses: np.ndarray
     cuts: dict[str, Cut]
 
 
@@ -101,7 +105,11 @@ class Stepper:
 
     def _node(self, time: float, state: CoupledState, start: np.ndarray | None) -> Node:
         model, coupling, rows = state.model, state.model.coupling, residuals(state)
-        storage, charges = stored(state), electrode_charges(model, rows)
+        terms, charges = state.terms(), electrode_charges(model, rows)
+        storage, losses = (
+            np.where(model.present[..., None], each.swapaxes(0, 1), 0.0)
+            for each in (terms.storage, terms.loss)
+        )
         cuts = reservoir_cuts(state, coupling.electrodes)
         flows = np.array([cut.value(model, rows) for cut in cuts.values()])
         if start is None:
@@ -118,30 +126,34 @@ class Stepper:
         told = told_flows(state)
         flows = np.array([told.get(name, flow) for name, flow in zip(cuts, flows, strict=True)])
         held = np.concatenate([storage.ravel(), memories, charges])
-        return Node(
-            time, state, held, held if start is None else start, flows, self._amounts(storage), cuts
-        )
+        amounts = self._amounts(storage), self._amounts(losses)
+        start, passed = (held, 0 * flows) if start is None else (start, flows / state.rate)
+        return Node(time, state, held, start, flows, passed, *amounts, cuts)
 
-    def _start(self, nodes: Sequence[Node], time: float) -> tuple[np.ndarray, float]:
+    def _start(self, nodes: Sequence[Node], weights: list[float]) -> np.ndarray:
         """Where a density collapses, the formula would start from less than none."""
-        rate, weights = as_backward_euler([node.time for node in nodes], time)
         start = blend(weights, [node.held for node in nodes])
         storage, latest = self.parts(start)[0], self.parts(nodes[-1].held)[0]
         if anywhere(self._comm, debts := np.maximum(np.minimum(latest, 0) - storage, 0)):
             storage += debts
             changing = np.minimum(np.abs(storage - latest), np.maximum(storage, 0))
             self._take(storage, self._amounts(debts), changing + 1e-12 * np.maximum(storage, 0))
-        return start, rate
+        return start
 
     def step(self, nodes: Sequence[Node], order: int, time: float, setting: Setting) -> Node:
         """From the last nodes' polynomial, which one Newton step mostly suffices to correct."""
-        guess = state_at(nodes[-order - 1 :], time, nodes[-1].state)
-        start, rate = self._start(nodes[-order:], time)
+        ahead = lagrange_weights([node.time for node in nodes[-order - 1 :]], time)
+        guess = blended(ahead, [node.state for node in nodes[-order - 1 :]], nodes[-1].state)
+        rate, weights = as_backward_euler([node.time for node in nodes[-order:]], time)
+        start = self._start(nodes[-order:], weights)
         guess = replace(self.started(guess, start, rate), drives=setting.drives)
         tolerance = LOOSE if len(nodes) > 1 else TIGHT
-        return self._node(
-            time, self._newton.solve(guess, setting.voltages, setting.forcing, tolerance), start
+        solved = self._newton.solve(guess, setting.voltages, setting.forcing, tolerance)
+        node, before = (
+            self._node(time, solved, start),
+            blend(weights, [n.passed for n in nodes[-order:]]),
         )
+        return replace(node, passed=before + node.passed)
 
     def first_step(self, node: Node, time: float, setting: Setting, jumps: bool) -> Node:
         """From a corner. The way across a jump of the voltages may be a ramp at this one step."""
@@ -178,6 +190,7 @@ class Stepper:
                 held=node.held + held,
                 start=node.start + held,
                 amounts=node.amounts + amounts,
+                losses=node.losses + (new.losses - last.losses),
             )
             for node in nodes
         ]
@@ -190,9 +203,8 @@ def under(regimes: Regimes, state: CoupledState) -> CoupledState:
     return replace(converted, regimes=regimes)
 
 
-def state_at(nodes: Sequence[Node], time: float, near: CoupledState) -> CoupledState:
-    """Their polynomial. Where that is negative, the densities of a state nearby decay instead."""
-    weights, states = lagrange_weights([n.time for n in nodes], time), [n.state for n in nodes]
+def blended(weights: list[float], states: list[CoupledState], near: CoupledState) -> CoupledState:
+    """Their `blend`. Where that is negative, the densities of a state nearby decay instead."""
     local, traces = (
         blend(weights, [getattr(s, name) for s in states]) for name in ("local", "traces")
     )
