@@ -38,7 +38,7 @@ def local_error(times: Sequence[float], values: Sequence[np.ndarray]) -> np.ndar
 
 
 def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[int, float]:
-    """The order that allows the longest step, and that over the last.
+    """The order of the next step, and its length over the last one's.
 
     Args:
         order: That of the last step.
@@ -47,10 +47,16 @@ def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[i
     """
 
     def growth(each: int) -> float:
-        caution = 0.85 if each == order else 0.78
-        return min(caution * max(excess(each), 1e-12) ** (-1 / (each + 0.5)), _MOST_GROWTH[each])
+        return min(0.85 * max(excess(each), 1e-12) ** (-1 / (each + 1)), _MOST_GROWTH[each])
 
-    orders = range(max(order - 1, 1), min(order + 1, known - 1, GREATEST_ORDER) + 1)
-    return max(
-        ((each, growth(each)) for each in orders), key=lambda pair: pair[1], default=(1, 1.0)
-    )
+    if known < 2:
+        return 1, 1.0
+    if order > 1 and growth(order - 1) > growth(order) * (
+        1.3 if excess(order - 1) > excess(order) else 1
+    ):
+        return order - 1, growth(order - 1)
+    # The errors of the steps so far blur the estimate for a higher order, which may be far better.
+    may_rise = order < min(known - 1, GREATEST_ORDER) and growth(order) < _MOST_GROWTH[order + 1]
+    if may_rise and excess(order + 1) < 1.5 * excess(order):
+        return order + 1, max(growth(order + 1), growth(order))
+    return order, growth(order)

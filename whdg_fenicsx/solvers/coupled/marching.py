@@ -155,7 +155,10 @@ class March:
                 error([n.amounts for n in own]),
             )
             losses = total(self._comm, np.abs(error([node.losses for node in own]))) / reacting
-            errors = [self._state_error(potential, amounts, scales), losses / _OF_LOSSES]
+            errors = [
+                self._state_error(potential, amounts, scales),
+                losses / min(_OF_LOSSES, 0.02 / tolerance),
+            ]
             passed = np.abs(error([node.passed for node in own])) / allowed
             return np.nan_to_num(np.max([*np.divide(errors, tolerance), *passed]), nan=np.inf)
 
@@ -171,9 +174,8 @@ class March:
                 elapsed, samples = waveform.samples[:, low : high - 1] - [[begin], [0]]
                 weights = lagrange_weights(times, elapsed)
                 seen = sum(w * value(time) for w, time in zip(weights, times, strict=True))
-                if np.abs(seen - samples).max() > 10 * self._tolerance * np.ptp(
-                    waveform.samples[1]
-                ):
+                allowed = 10 * self._tolerance * np.ptp(waveform.samples[1])
+                if (np.abs(seen - samples) > allowed + 1e-12 * np.abs(samples)).any():
                     return True
         return False
 

@@ -22,6 +22,9 @@ from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_we
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, totals
 
+# With laws of the fluxes, sparse densities matter and are not linear, so Newton's method counts them.
+_FOR_FLUX_LAWS = 0.02
+
 
 @dataclass(frozen=True, eq=False)
 class Setting:
@@ -147,7 +150,7 @@ class Stepper:
         rate, weights = as_backward_euler([node.time for node in nodes[-order:]], time)
         start = self._start(nodes[-order:], weights)
         guess = replace(self.started(guess, start, rate), drives=setting.drives)
-        tolerance = LOOSE if len(nodes) > 1 else TIGHT
+        tolerance = TIGHT if len(nodes) == 1 else _FOR_FLUX_LAWS if self.model.reads_flux else LOOSE
         solved = self._newton.solve(guess, setting.voltages, setting.forcing, tolerance)
         node, before = (
             self._node(time, solved, start),
