@@ -37,6 +37,7 @@ def admittances(case, voltage, frequencies, level=11):
     """The conductances, the capacitances, and bounds on their relative errors, by frequency.
 
     The bounds have a row for each. They are the change from 2^level cells to twice as many.
+    They also show where round-off wins, as in an avalanche with next to no stationary current.
     """
     frequencies = np.atleast_1d(frequencies)
     if not (frequencies > 0).all():
@@ -250,7 +251,8 @@ def transient(case, corners, times, light=None, level=8, tolerance=1e-3):
     by_cells = _march(_settled(fine, voltage, brightness, coarse), legs, grids=grids).currents
     by_cells -= plain
     currents = plain + by_steps + by_cells * 4 / 3
-    errors = np.abs(by_steps) / 2**ORDER + np.abs(by_cells) / 3
+    # Twice the remainder for the steps, since those after a corner have a lower order.
+    errors = 2 * np.abs(by_steps) / 2**ORDER + np.abs(by_cells) / 3
     return currents[wanted], (errors / np.abs(currents))[wanted]
 
 
