@@ -38,7 +38,7 @@ def _material(layer, start):
         laws["donor" if layer.doping > 0 else "acceptor"] = sc.Dopant(*layer.dopant)
     if layer.ions:
         charge, density, greatest = layer.ions
-        laws["ions"] = [sc.Ions(charge, 1e-17, density, greatest_density=greatest)]
+        laws["ions"] = [sc.Ions(charge, layer.ion_diffusivity, density, greatest_density=greatest)]
     return sc.Semiconductor(
         permittivity=layer.permittivity,
         electron_mobility=mobilities[0],

@@ -43,6 +43,8 @@ _LENIENCE = 4.0
 # From so many times their target, one more refinement is likely to do; and up to so many, a run
 # with the final steps is checked.
 _NEAR, _NEARLY = 30.0, 3.0
+# So many runs refine for the fields alone. What is left then is mostly in very sparse densities.
+_RUNS_FOR_FIELDS = 2
 # By dimension, how many of the results are estimated in one run. So are states at every few steps.
 _ESTIMATED, _STRIDE = {1: 40, 2: 10, 3: 6}, 16
 
@@ -65,7 +67,8 @@ class _Survey:
 
     Attributes:
         worst: The largest estimate, over the target.
-        monotone: The cells that were so at any of them.
+        monotone: The cells that were so in any step.
+        blurred: Whether the fields ask for some of the `splits`.
     """
 
     def __init__(
@@ -74,7 +77,7 @@ class _Survey:
         self._path, self._stepper, self._target, self._results = path, stepper, target, results
         count = stepper.model.cells.count
         self.worst, self.splits, self.monotone = 0.0, np.zeros(count, int), np.zeros(count, bool)
-        self._steps = 0
+        self._steps, self.blurred = 0, False
 
     def _parts(self, progress: Progress, moved: float) -> np.ndarray:
         """The state also ends a step as long as the time in which its charges change."""
@@ -124,9 +127,9 @@ class _Survey:
         self._mark(parts, self._target * (1 if is_result else 10 / progress.weight))
         if is_result and self._path.fields:
             errors = field_errors(state).max(axis=1) / DRAWING_TOLERANCE
-            if (worst := largest(state.model.cells.comm, errors)) > 1:
+            if largest(state.model.cells.comm, errors) > 1:
                 self.splits = np.maximum(self.splits, np.digitize(errors, [0.7, 30]))
-                self.worst = max(self.worst, min(worst, _NEARLY + 1))
+                self.blurred = True
 
 
 class Passes:
@@ -170,6 +173,7 @@ class Passes:
                 self._report(self._count, record.reached)
         except StepError as error:
             record.failure = error
+            log_once(cells.comm, "The run ends at the time %.6g: %s", error.time, error)
         log_once(
             cells.comm,
             "Run %d: %d cells, %d steps at %.1e, and %.2g times the target",
@@ -219,14 +223,16 @@ class Passes:
                     splits,
                     steep > min(RESOLVED_PECLET, largest(initial.model.cells.comm, steep) / 2),
                 )
-            if self._path.is_adaptive and (
-                record.failure or survey.worst > (1 if tolerance > finest else _NEARLY)
-            ):
+            is_coarse = survey.worst > (1 if tolerance > finest else _NEARLY)
+            is_blurred = survey.blurred and self._count <= _RUNS_FOR_FIELDS
+            if self._path.is_adaptive and (record.failure or is_coarse or is_blurred):
                 try:
                     if self._count >= _MOST_RUNS or failures > _MOST_FAILURES:
                         raise CannotRefineError(f"It did not fall enough in {self._count} runs.")
                     initial = self._path.on_finer_mesh(initial, splits)
-                    tolerance = finest if survey.worst < _NEAR else max(_ROUGHEST, finest)
+                    is_near = survey.worst < _NEAR and not record.failure
+                    is_near &= not (survey.blurred and self._count < _RUNS_FOR_FIELDS)
+                    tolerance = finest if is_near else max(_ROUGHEST, finest)
                     continue
                 except CannotRefineError as reason:
                     obstacle = str(reason)

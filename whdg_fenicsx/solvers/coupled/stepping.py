@@ -22,7 +22,7 @@ from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_we
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, totals
 
-# With laws of the fluxes, sparse densities matter and are not linear, so Newton's method counts them.
+# With laws of the fluxes, sparse densities matter and are not linear, so they must converge too.
 _FOR_FLUX_LAWS = 0.02
 
 
