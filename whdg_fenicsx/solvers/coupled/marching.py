@@ -201,12 +201,22 @@ class March:
             length *= min(0.3 * self._tolerance**0.5 / change, 0.3) ** 1.5
         return node
 
+    def _converged(self, node: Node) -> Node:
+        """The square of a small correction counts, where it multiplies a large neutral charge."""
+        size = max(np.abs(node.flows).max(), self._floor(node).min())
+        allowed = self._tolerance * size / 3 + 10 * self._noise(node)
+        while node.defect > allowed:
+            before, node = node.defect, self._stepper.corrected(node)
+            if not node.defect < before / 5:
+                break
+        return node
+
     def _with_suited_regimes(self, nodes: list[Node]) -> list[Node]:
         state = nodes[-1].state
         if (suited := self._choice.revised(state, nodes[-1].time)) is state:
             return nodes
         try:
-            return self._stepper.rebased(nodes, suited)
+            return self._stepper.rebased(nodes, suited, self._converged)
         except SolverError:
             log_once(self._comm, "No convergence in other regimes; keeping these")
             return nodes
@@ -214,10 +224,13 @@ class March:
     def _attempt(self, nodes: list[Node], order: int, time: float, setting: Setting) -> list[Node]:
         """With one more. If Newton's method needs other regimes for it, all take those."""
         for _ in range(3):
-            new, old = self._stepper.step(nodes, order, time, setting), nodes[-1].state
+            new, old = (
+                self._converged(self._stepper.step(nodes, order, time, setting)),
+                nodes[-1].state,
+            )
             if new.state.regimes is old.regimes:
                 return [*nodes, new]
-            nodes = self._stepper.rebased(nodes, under(new.state.regimes, old))
+            nodes = self._stepper.rebased(nodes, under(new.state.regimes, old), self._converged)
         raise SolverError("The cells keep changing their regimes.")
 
     def _segment(

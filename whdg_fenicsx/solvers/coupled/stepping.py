@@ -1,6 +1,6 @@
 """Multistep steps of a problem with electrodes, whose flows hold the change of their charges."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -20,7 +20,7 @@ from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
 from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_weights
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, totals
+from whdg_fenicsx.support.parallel import anywhere, total, totals
 
 # With laws of the fluxes, sparse densities matter and are not linear, so they must converge too.
 _FOR_FLUX_LAWS = 0.02
@@ -48,6 +48,7 @@ class Node:
             read off these, since its own values are not smooth where the steps change.
         amounts: The storage [cell, species] over each cell.
         losses: Likewise, what reacts.
+        defect: The flow that Newton's method has left out of the balances.
     """
 
     time: float
@@ -59,6 +60,7 @@ class Node:
     amounts: np.ndarray
     losses: np.ndarray
     cuts: dict[str, Cut]
+    defect: float
 
 
 class Stepper:
@@ -131,7 +133,11 @@ class Stepper:
         held = np.concatenate([storage.ravel(), memories, charges])
         amounts = self._amounts(storage), self._amounts(losses)
         start, passed = (held, 0 * flows) if start is None else (start, flows / state.rate)
-        return Node(time, state, held, start, flows, passed, *amounts, cuts)
+        unbalanced = total(
+            self._comm, np.abs(rows[:, [block.start for block in model.blocks.density]])
+        )
+        defect = max(unbalanced, abs(flows.sum()))
+        return Node(time, state, held, start, flows, passed, *amounts, cuts, defect)
 
     def _start(self, nodes: Sequence[Node], weights: list[float]) -> np.ndarray:
         """Where a density collapses, the formula would start from less than none."""
@@ -158,6 +164,11 @@ class Stepper:
         )
         return replace(node, passed=before + node.passed)
 
+    def corrected(self, node: Node) -> Node:
+        """After one more step of Newton's method."""
+        new = self._node(node.time, Ramp(self._newton).settle(node.state), node.start)
+        return replace(new, passed=node.passed + (new.flows - node.flows) / node.state.rate)
+
     def first_step(self, node: Node, time: float, setting: Setting, jumps: bool) -> Node:
         """From a corner. The way across a jump of the voltages may be a ramp at this one step."""
         try:
@@ -171,14 +182,17 @@ class Stepper:
             time, Ramp(self._newton).follow(guess, setting.voltages, setting.forcing), node.held
         )
 
-    def rebased(self, nodes: Sequence[Node], converted: CoupledState) -> list[Node]:
+    def rebased(
+        self, nodes: Sequence[Node], converted: CoupledState, converge: Callable[[Node], Node]
+    ) -> list[Node]:
         """The nodes under the regimes of the last one's converted state.
 
         Other regimes have another error. Spread over one step, that would pass for a current. So
         the last step is solved again, and the earlier nodes are shifted by as much as that changes.
         """
         last, solved = nodes[-1], Ramp(self._newton).settle(converted)
-        new, regimes = self._node(last.time, solved, last.start), solved.regimes
+        new = converge(self._node(last.time, solved, last.start))
+        solved, regimes = new.state, new.state.regimes
 
         base = converted if solved.regimes is converted.regimes else under(regimes, last.state)
         shift, held, amounts = (
