@@ -22,6 +22,8 @@ COUNTS = {
     "runs": 150,
     "devices": 330,
     "laws": 330,
+    "signals": 220,
+    "switches": 44,
 }
 
 

@@ -15,7 +15,11 @@ from whdg_fenicsx import semiconductor as sc
 
 _STATES = 1e16 * np.exp(0.56 / VT)
 SHORT_DIODE = Case(
-    [Layer(*each, states=_STATES, lifetime=(5e-8, 2e-8)) for each in [(1.5e-6, -1e23), (3e-6, 1e22)]], []
+    [
+        Layer(*each, states=_STATES, lifetime=(5e-8, 2e-8))
+        for each in [(1.5e-6, -1e23), (3e-6, 1e22)]
+    ],
+    [],
 )
 LONG_DIODE = Case(
     [Layer(*each, states=_STATES, lifetime=2e-7) for each in [(2e-6, -1e24), (6e-5, 1e22)]], []
@@ -41,7 +45,10 @@ def mos_capacitor(comm=MPI.COMM_WORLD, lifetime=1e-7, **options):
     top, bottom = _ends(1.01e-6)
     return sc.Device(
         msh,
-        material=[(lambda x: x[0] < 1e-8, sc.Insulator(3.9 * VACUUM)), (lambda x: x[0] > 1e-8, silicon)],
+        material=[
+            (lambda x: x[0] < 1e-8, sc.Insulator(3.9 * VACUUM)),
+            (lambda x: x[0] > 1e-8, silicon),
+        ],
         contacts={"gate": sc.Gate(top), "body": sc.Ohmic(bottom)},
         **{"doping": -1e23} | options,
     )

@@ -2,8 +2,9 @@
 
 import time
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import box_dynamics
 import numpy as np
 from box_method import NoReferenceError
 from dolfinx import fem
@@ -280,6 +281,51 @@ def laws(seed):
         return dice, _error_of_sweep(case, case.device(count // 2, degree=dice.degree), dice)
     msh = shuffled_mesh("interval", count, lambda x: case.edges[-1] * x)
     return dice, _error_of_sweep(case, case.on_mesh(msh, degree=dice.degree), dice)
+
+
+def _device_with_laws(seed):
+    """With voltages of up to 10 V, which the references in time can afford."""
+    dice, (case, names) = Dice(seed, (1,)), random_case_with_laws(seed)
+    dice.rtol, dice.degree = dice.decades(-3.5, -1.7), dice.pick(1, 2, 2, 2, 3)
+    dice.method, case = "+".join(names), replace(case, voltages=np.clip(case.voltages, -10, 10))
+    return dice, case, case.device(dice.pick(3, 5, 10), degree=dice.degree)
+
+
+def _beyond(values, expected, uncertainty, scales, rtol):
+    """The worst error that the reference cannot be blamed for, where that is good enough."""
+    doubts = uncertainty * np.abs(expected)
+    errors = np.maximum(np.abs(values - expected) - doubts, 0) / scales
+    return errors[doubts < 3 * rtol * scales].max(initial=UNJUDGED)
+
+
+def signals(seed):
+    """Conductances and capacitances at three frequencies, from 0.01 Hz to 10 GHz."""
+    dice, case, device = _device_with_laws(seed)
+    voltage, frequencies = dice.pick(*case.voltages), 10 ** dice.rng.uniform(-2, 10, 3)
+    found = device.admittance("left", voltage, frequencies, dice.rtol, progress=False)
+    try:
+        *expected, bounds = box_dynamics.admittances(case, voltage, frequencies, 10)
+    except NoReferenceError:
+        return dice, UNJUDGED
+    values, scales = [found.conductance["left"][0], found.capacitance["left"][0]], np.abs(expected)
+    scales[0] = np.maximum(scales[0], 1e-5 * 2 * np.pi * frequencies * scales[1])
+    return dice, _beyond(np.array(values), np.array(expected), bounds, scales, dice.rtol)
+
+
+def switches(seed):
+    """A jump or a ramp from one voltage to another, followed for three decades in time."""
+    dice, case, device = _device_with_laws(seed)
+    first, last = dice.rng.permutation([0.0, *case.voltages])[:2]
+    times = dice.decades(-11, -5) * np.logspace(0, 3, 7)
+    corners = [(0.0, first), (dice.pick(0, 0.3, 20) * times[0], last)]
+    run = device.transient({"left": corners}, times, dice.rtol, fields=False, progress=False)
+    try:
+        expected, bounds = box_dynamics.transient(case, corners, times, level=7, tolerance=1e-2)
+    except NoReferenceError:
+        return dice, UNJUDGED
+    # A tail counts against a millionth of the charge that has moved, which is at least this.
+    scales = np.maximum(np.abs(expected), 1e-6 * np.abs(expected * times).max() / times)
+    return dice, _beyond(run.current["left"], expected, bounds, scales, dice.rtol)
 
 
 def _error_of_sweep(case, device, dice):
