@@ -11,7 +11,7 @@ from typing import Any
 
 import ufl
 
-from whdg_fenicsx.data.coefficients import Coefficient, finite_numbers
+from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.semiconductor.parameters import (
     DENSITY,
     ENERGY,
@@ -25,12 +25,17 @@ from whdg_fenicsx.semiconductor.statistics import Carriers
 type Rate = Callable[[Any, Any, Any], Any]
 
 
+def _coefficients(rate: object) -> dict[str, Any]:
+    return {f"The {name} of {type(rate).__name__}": value for name, value in vars(rate).items()}
+
+
 def _check_not_negative(rate: object) -> None:
-    for name, value in vars(rate).items():
-        if finite_numbers(name, value) < 0:
-            raise ValueError(
-                f"The {name} of {type(rate).__name__} must not be negative: got {value}."
-            )
+    for name, value in _coefficients(rate).items():
+        NOT_NEGATIVE.check_coefficient(name, value, field=True)
+
+
+def _terms(rate: object) -> list[Any]:
+    return [NOT_NEGATIVE.term(name, value) for name, value in _coefficients(rate).items()]
 
 
 @dataclass(frozen=True)
@@ -77,31 +82,32 @@ class SRH:
 
 @dataclass(frozen=True)
 class Auger:
-    """Auger recombination. Coefficients in m⁶/s."""
+    """Auger recombination. Its coefficients, in m⁶/s, may be any scalar ones."""
 
-    electron_coefficient: float
-    hole_coefficient: float
+    electron_coefficient: Coefficient
+    hole_coefficient: Coefficient
 
     def __post_init__(self) -> None:
         _check_not_negative(self)
 
     def __call__(self, n: Any, p: Any, n_i: Any) -> Any:
         """The rate."""
-        return (self.electron_coefficient * n + self.hole_coefficient * p) * (n * p - n_i**2)
+        by_electrons, by_holes = _terms(self)
+        return (by_electrons * n + by_holes * p) * (n * p - n_i**2)
 
 
 @dataclass(frozen=True)
 class Radiative:
-    """Band-to-band recombination. The coefficient is in m³/s."""
+    """Band-to-band recombination. Its coefficient, in m³/s, may be any scalar one."""
 
-    coefficient: float
+    coefficient: Coefficient
 
     def __post_init__(self) -> None:
         _check_not_negative(self)
 
     def __call__(self, n: Any, p: Any, n_i: Any) -> Any:
         """The rate."""
-        return self.coefficient * (n * p - n_i**2)
+        return _terms(self)[0] * (n * p - n_i**2)
 
 
 @dataclass(frozen=True)

@@ -49,10 +49,13 @@ def check_material(material: Material, temperature: float) -> None:
     if material.avalanche and (field := max(material.avalanche.b_n, material.avalanche.b_p)) < 3e7:
         _ask("The b of Chynoweth", field, "V/m", "100, and a too")
     for rate in material.recombination:
-        if isinstance(rate, Auger) and (value := max(vars(rate).values())) > 1e-35:
+        if not isinstance(rate, Auger | Radiative):
+            continue
+        value = max(float(v) if isinstance(v, numbers.Real) else 0 for v in vars(rate).values())
+        if isinstance(rate, Auger) and value > 1e-35:
             _ask("An Auger coefficient", value, "m⁶/s", "1e-12")
-        if isinstance(rate, Radiative) and rate.coefficient > 2e-14:
-            _ask("The radiative coefficient", rate.coefficient, "m³/s", "1e-6")
+        if isinstance(rate, Radiative) and value > 2e-14:
+            _ask("The radiative coefficient", value, "m³/s", "1e-6")
 
 
 def check_size(
