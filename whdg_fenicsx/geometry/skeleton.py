@@ -67,6 +67,10 @@ class Skeleton:
             self._buffers[size] = la.vector(self.index_map, size)
         return _through(self._buffers[size], values, add)
 
+    def free_buffers(self) -> None:
+        """Until the next exchange. Each holds two of MPICH's 2048 communicators. Collective."""
+        self._buffers.clear()
+
     def share(self, values: np.ndarray) -> np.ndarray:
         """Values by facet, with the ghosts taken from their owners."""
         return self._exchange(values, add=False)

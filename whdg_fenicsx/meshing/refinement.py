@@ -19,6 +19,7 @@ from whdg_fenicsx.data.functions import field_to_function
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.meshing.ancestry import record_copy, record_descent
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import largest, total
 
@@ -89,6 +90,8 @@ class Refinement:
         self._requests = comm.alltoall([names[makers == r] - starts[r] for r in range(comm.size)])
         self._origin, self._inverse = self.inherit(cells.origin), self.inherit(cells.inverse)
         self._carried: dict[int, tuple[Any, Any]] = {}
+        record_descent(cells, self.fine.cells, self.inherit)
+        coarse.free_buffers()
 
     def inherit(self, values: np.ndarray) -> np.ndarray:
         """Values [coarse cell, ...] as values [fine cell, ...]."""
@@ -147,14 +150,15 @@ class Refinement:
         )
 
     def _carry_terminal(self, terminal: Any) -> Any:
-        msh = self.fine.cells.msh
+        msh, meshes = self.fine.cells.msh, (self._coarse.cells, self.fine.cells)
         if isinstance(terminal, fem.Constant):
-            return fem.Constant(msh, terminal.value.copy())
+            return record_copy(*meshes, terminal, fem.Constant(msh, terminal.value.copy()))
         if isinstance(terminal, fem.Function):
             sampler = Sampler(terminal.name, terminal, self._coarse.cells, bool(terminal.ufl_shape))
             field = sampler.project(terminal.ufl_element().embedded_superdegree)
             V = fem.functionspace(msh, ("DG", field.degree, terminal.ufl_shape))
-            return field_to_function(self.carry_field(field), fem.Function(V), terminal.name)
+            copy = field_to_function(self.carry_field(field), fem.Function(V), terminal.name)
+            return record_copy(*meshes, terminal, copy)
         if isinstance(terminal, GeometricQuantity):
             return type(terminal)(msh.ufl_domain())
         return terminal
