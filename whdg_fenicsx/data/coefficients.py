@@ -1,9 +1,11 @@
 """Read coefficients, in whichever form the user gave them."""
 
+import contextlib
+import contextvars
 import functools
 import inspect
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import basix
@@ -27,6 +29,18 @@ type Evaluator = Callable[[np.ndarray], np.ndarray]
 
 # By default FFCx rounds table entries that lie within 1e-6 of 0 or ±1.
 EXACT_TABLES = {"table_rtol": 1e-14, "table_atol": 1e-14}
+
+checks_ranges = contextvars.ContextVar("checks_ranges", default=True)
+
+
+@contextlib.contextmanager
+def any_values() -> Iterator[None]:
+    """Let data leave their physical ranges, as a central difference at zero needs."""
+    token = checks_ranges.set(False)
+    try:
+        yield
+    finally:
+        checks_ranges.reset(token)
 
 
 def _real_array(name: str, value: Any) -> np.ndarray:
@@ -75,7 +89,8 @@ def _normalise(name: str, value: Any) -> Any:
     return value
 
 
-def _is_lagrange(value: Any) -> bool:
+def is_lagrange(value: Any) -> bool:
+    """Whether it is a whole Function in a Lagrange space, continuous or not."""
     if not isinstance(value, fem.Function) or value.ufl_element().is_quadrature:
         return False
     V = value.function_space
@@ -124,11 +139,11 @@ class Sampler:
         """The polynomial degree in each cell, if the coefficient's form tells it."""
         if isinstance(self.value, np.ndarray):
             return 0
-        if _is_lagrange(self.value):
+        if is_lagrange(self.value):
             return self.value.ufl_element().embedded_superdegree
         if isinstance(self.value, ufl.core.expr.Expr):
             functions = extract_coefficients(self.value)
-            steps = all(_is_lagrange(f) and f.ufl_element().degree == 0 for f in functions)
+            steps = all(is_lagrange(f) and f.ufl_element().degree == 0 for f in functions)
             if steps and not extract_type(self.value, (SpatialCoordinate, GeometricCellQuantity)):
                 return 0
         return None
@@ -198,7 +213,7 @@ class Sampler:
         if isinstance(self.value, np.ndarray | fem.Constant):
             value = np.reshape(getattr(self.value, "value", self.value), (-1, 1))
             return lambda cells: np.broadcast_to(value, (len(cells), self.components, len(points)))
-        if _is_lagrange(self.value):
+        if is_lagrange(self.value):
             return self._from_function(points)
         if isinstance(self.value, ufl.core.expr.Expr) and not self._is_formula:
             return self._from_expression(points, facet)

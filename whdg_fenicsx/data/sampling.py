@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from ufl.classes import FacetNormal, SpatialCoordinate
 
-from whdg_fenicsx.data.coefficients import Sampler
+from whdg_fenicsx.data.coefficients import Sampler, checks_ranges
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.laws import Law, SampledLaw
 from whdg_fenicsx.data.symbols import UNBIASED_POTENTIAL
@@ -20,7 +20,7 @@ def _sample_fields(
     values = np.empty((len(own), len(law.fields), points))
     for i, field in enumerate(law.fields):
         values[:, i] = sample(field)
-        if field.origin is not None and field.origin.allows is not None:
+        if field.origin is not None and field.origin.allows is not None and checks_ranges.get():
             with collectively(cells.comm):
                 if (bad := ~field.origin.allows(values[:, i]).all(axis=1)).any():
                     place = cells.locate(np.isin(cells.indices, own[bad]))

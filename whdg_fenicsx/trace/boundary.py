@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from whdg_fenicsx.data.coefficients import Sampler
+from whdg_fenicsx.data.coefficients import Sampler, checks_ranges
 from whdg_fenicsx.data.conditions import (
     Condition,
     Dirichlet,
@@ -136,7 +136,7 @@ class Boundary:
         """
         rule, sampler = self._rule(part), part.samplers["transfer"]
         transfer = self._sample(part, "transfer", rule)
-        if anywhere(self._spaces.cells.comm, transfer < 0):
+        if checks_ranges.get() and anywhere(self._spaces.cells.comm, transfer < 0):
             raise ValueError(f"{sampler.name} must not be negative.")
         if transport.widening is None:
             return transfer, np.ones_like(transfer)
