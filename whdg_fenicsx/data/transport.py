@@ -17,6 +17,7 @@ class Transport:
         potential: ψ, if the drift is -∇ψ.
         tau: The stabilisation, if the user has set it.
         widening: Matrices [cell, x, x] that multiply α where the density piles up, if it does.
+        crossing_time: For the default τ, a value to use for the sum of the `crossing_times`.
     """
 
     alpha: CellField
@@ -25,6 +26,7 @@ class Transport:
     reaction: CellField
     tau: CellField | None
     widening: np.ndarray | None = None
+    crossing_time: float | None = None
 
     @functools.cached_property
     def added_diffusion(self) -> np.ndarray:

@@ -6,6 +6,13 @@ from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.support.parallel import total
 
 
+def crossing_times(transport: Transport) -> np.ndarray:
+    """Each cell's volume over its speed, α / L + |β|."""
+    cells, drift = transport.alpha.cells, transport.drift.mean
+    speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
+    return cells.volume / (transport.alpha.mean[:, 0] / cells.extent + speed)
+
+
 def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
     """A multiple of α / L, plus the drift that carries across the whole domain.
 
@@ -21,6 +28,6 @@ def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
     cells, drift = transport.alpha.cells, transport.drift.mean
     diffusion = transport.alpha.mean[:, 0] / cells.extent
     speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
-    slowness = total(cells.comm, cells.volume / (diffusion + speed))
+    slowness = transport.crossing_time or total(cells.comm, crossing_times(transport))
     transit = not_upwinded * np.minimum(speed, total(cells.comm, cells.volume) / slowness)
     return (1 if cells.dim == 1 else 6) * diffusion + transit / 4

@@ -1,8 +1,14 @@
 """The result of a solve."""
 
+from functools import partial
+from typing import Any
+
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.solvers.gradients.derivatives import Parameters, gradients
+from whdg_fenicsx.solvers.linear.discretisation import Discretisation
+from whdg_fenicsx.solvers.linear.outflow_gradient import OutflowLagrangian
 from whdg_fenicsx.solvers.linear.outflows import outflow
 from whdg_fenicsx.solvers.linear.unknowns import State
 
@@ -19,7 +25,14 @@ class Solution:
         error: In a run that chose its own steps, the estimated relative L² error. Else None.
     """
 
-    def __init__(self, state: State, time: float = 0.0, error: float | None = None) -> None:
+    def __init__(
+        self,
+        state: State,
+        time: float = 0.0,
+        error: float | None = None,
+        problem: Discretisation | None = None,
+    ) -> None:
+        self._problem = problem and problem.without_operators()
         self._state, self.time, self.error = state, time, error
         spaces = state.local.spaces
         self.u: fem.Function = spaces.to_function(state.density, "u")
@@ -36,6 +49,35 @@ class Solution:
         """
         skeleton = self._state.local.spaces.skeleton
         return outflow(self._state, select_facets(skeleton, where, "outflow's where"))
+
+    def gradient(self, parameter: Parameters, where: Where = None) -> Any:
+        """The derivative of ``outflow(where)`` by a Constant or a Function, on this mesh.
+
+        Call it on every rank, before the data change.
+
+        Args:
+            parameter: One that the problem's data hold, or a list of them.
+            where: As for `outflow`.
+
+        Returns:
+            For a Constant, a float or an array of its shape. For a Function, one in the same space
+            that holds the derivative by each degree of freedom. For a list, a list of those.
+
+        Raises:
+            ValueError: If nothing depends on the parameter, if the data have changed, or if this
+                is a result of a run in time.
+
+        Warns:
+            AccuracyWarning: If round-off or a kink leaves it uncertain by more than 1e-4.
+        """
+        if self._problem is None:
+            raise ValueError(
+                "A result of a run in time has no gradient. Only a stationary solve has one."
+            )
+        skeleton = self._state.local.spaces.skeleton
+        chosen = select_facets(skeleton, where, "gradient's where")
+        lagrangian_of = partial(OutflowLagrangian, self._problem, self._state, chosen)
+        return gradients(skeleton, lagrangian_of, parameter)
 
 
 def state_of(solution: Solution) -> State:

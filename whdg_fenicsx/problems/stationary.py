@@ -109,7 +109,7 @@ class DriftDiffusionProblem:
         state = discretisation.solve_stationary()
         warn_of_unresolved(state, discretisation.doubts(state))
         with stage(discretisation.cells.comm, "functions"):
-            return Solution(state)
+            return Solution(state, problem=discretisation)
 
 
 def discretisation_of(problem: DriftDiffusionProblem) -> Discretisation:

@@ -154,7 +154,7 @@ def solve_to_tolerance(
     history, start = [], _Solved(task, first if task.skeleton is skeleton else None)
     for last in refine_until(rtol, start, estimate, improve):
         history.append((last.cells, last.error))
-    final, solution = last.solved, Solution(last.solved.state)
+    final, solution = last.solved, Solution(last.solved.state, problem=last.solved.problem)
     for complaint in final.complaints:
         warn(complaint)
     if last.obstacle:

@@ -1,5 +1,6 @@
 """A problem bound to its mesh, which keeps its operator for as long as that serves."""
 
+import copy
 import functools
 from dataclasses import replace
 
@@ -61,6 +62,13 @@ class Discretisation:
     @functools.cached_property
     def _projection(self) -> Projection:
         return Projection(self.spaces, self.boundary, self.settings)
+
+    def without_operators(self) -> "Discretisation":
+        """The same problem, which keeps no factorisation alive."""
+        light = copy.copy(self)
+        light._operators, light._unwidened = {}, None
+        vars(light).pop("_projection", None)
+        return light
 
     def survey_briefly(self, brief: bool) -> None:
         """Choose how finely the data are scanned from now on."""

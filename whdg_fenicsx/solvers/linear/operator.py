@@ -123,17 +123,17 @@ class Operator:
         settings: Settings,
         cautious: np.ndarray | None = None,
     ) -> None:
-        self.spaces, self._boundary = spaces, boundary
+        self.spaces, self._boundary, self._cautious = spaces, boundary, cautious
         # Conservative steps measure their own round-off, in `balance.py`. So does a solve without
         # widening, by its jumps.
         self._checked = settings.widens and not (settings.in_time and spaces.conservative)
         with stage(spaces.cells.comm, "local solvers"):
-            self._problem, self.transport = create_local_problem(
+            self.problem, self.transport = create_local_problem(
                 spaces, transport, boundary, settings, cautious
             )
-            self._assemblers, self._source = choose_assemblers(self._problem), source
+            self._assemblers, self._source = choose_assemblers(self.problem), source
             loads = assemble_loads(spaces, self._assemblers, source)
-            self._local = LocalSolvers(self._problem, self._assemblers, loads)
+            self._local = LocalSolvers(self.problem, self._assemblers, loads)
         schur, losses = self._local.outflow_of_traces, self._local.losses
         self.system = TraceSystem(spaces, schur, self.transport, boundary, settings.solver, losses)
 
@@ -160,11 +160,12 @@ class Operator:
         field = CellField(cells, self.spaces.degree, density[:, None])
         unknowns = flux, field, traces, outflows
         known = self.system.known_outflows(traces, given)
-        return State(self._problem, self.transport, source, *unknowns, known, fed)
+        data = known, fed, given, self.system.exchange[1]
+        return State(self.problem, self.transport, source, *unknowns, *data, self._cautious)
 
     def solve(self, source: CellField) -> State:
         """Solve with this source and the boundary data as they are now."""
-        local = self._problem
+        local = self.problem
         data = self._boundary.data(
             self.transport, local.weight, local.quadrature_degree, local.rest
         )

@@ -21,6 +21,9 @@ class State:
         outflows: Moments [cell, local facet, mode] of the numerical flux.
         prescribed: By facet, the sum of its cells' outflows, or NaN where only they tell it.
         fed: By facet, whether it has boundary data other than zero.
+        given: The moments [facet, mode] of the given outflow.
+        exchange: The matrices of `Boundary.exchange`.
+        cautious: The intervals that were given the limit of 2D, if any were.
     """
 
     local: LocalProblem
@@ -32,6 +35,9 @@ class State:
     outflows: np.ndarray
     prescribed: np.ndarray
     fed: np.ndarray
+    given: np.ndarray
+    exchange: np.ndarray
+    cautious: np.ndarray | None
 
     def corrected(self, correction: Self) -> Self:
         """Plus the response to a further source, which only mends round-off."""
