@@ -11,7 +11,9 @@ from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.semiconductor.biases import PER_SIZE
 from whdg_fenicsx.semiconductor.results import OperatingPoint, warn_of_charges
+from whdg_fenicsx.semiconductor.sensitivities import by_parameter
 from whdg_fenicsx.semiconductor.tables import named, pretty, write_columns
+from whdg_fenicsx.solvers.gradients.derivatives import Parameters, listed
 from whdg_fenicsx.support.errors import withholding
 from whdg_fenicsx.support.files import PathLike
 
@@ -66,6 +68,16 @@ class Curve:
         """By contact, the charges on it; see `OperatingPoint`."""
         warn_of_charges([point for point in self.points if point])
         return self._charge
+
+    def gradient(self, contact: str, parameter: Parameters) -> Any:
+        """`OperatingPoint.gradient` at each point: an array for a Constant, a list for a Function.
+
+        A list of parameters gives a list of those. Call it on every rank.
+        """
+        check_choice("contact", contact, list(self.current))
+        own = listed(parameter)
+        found = [p.gradient(contact, own) if p else None for p in self.points]
+        return by_parameter(found, parameter)
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each bias, in UTF-8, with units in the header. Call it on every rank."""

@@ -111,6 +111,10 @@ class Layout(Coupling):
         """By cell, whether it is a semiconductor."""
         return self.present[:, 0]
 
+    @functools.cached_property
+    def _samplers(self) -> Samplers:
+        return Samplers(self.skeleton.cells)
+
     def is_lit(self, points: np.ndarray) -> bool:
         """Whether there is any generation, at these points of the cells or between them."""
         if any(datum.sampler.name == "generation" for datum, _ in self.watch.rough):
@@ -132,14 +136,14 @@ class Layout(Coupling):
         values = np.empty((4, cells.count, len(points)))
         for i, part in enumerate(self.parts):
             if isinstance(part.bands, Law):
-                own = sample_bands(part.bands, Samplers(cells), self.region == i, points)
+                own = sample_bands(part.bands, self._samplers, self.region == i, points)
             values[:, self.region == i] = (
                 own if isinstance(part.bands, Law) else part.bands[:, None, None]
             )
         return values
 
     def _neutral_potential(self, index: int, rule: FacetQuadrature) -> np.ndarray:
-        law = sample_on_facets(self.laws[index][0], Samplers(self.skeleton.cells), rule)
+        law = sample_on_facets(self.laws[index][0], self._samplers, rule)
         part, count = self.parts[index], len(self.names)
 
         def charge(densities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -153,7 +157,7 @@ class Layout(Coupling):
         cells, contact, bands = self.skeleton.cells, self.contacts[name], self.parts[index].bands
         assert isinstance(contact, Schottky)
         if isinstance(bands, Law):
-            law = sample_on_facets(bands, Samplers(cells), rule)
+            law = sample_on_facets(bands, self._samplers, rule)
             edges = on_facets(law, np.zeros((len(self.names), *rule.measure.shape)))[0][:2]
         else:
             edges = bands[:2, None, None] * np.ones(rule.measure.shape)

@@ -17,8 +17,11 @@ from whdg_fenicsx.semiconductor.biases import describe
 from whdg_fenicsx.semiconductor.flows import rate_functions, vector_functions
 from whdg_fenicsx.semiconductor.layout import Layout
 from whdg_fenicsx.semiconductor.parameters import CHARGE
+from whdg_fenicsx.semiconductor.sensitivities import current_gradient
 from whdg_fenicsx.solvers.adaptivity import is_inaccurate
 from whdg_fenicsx.solvers.coupled.continuation import Outcome
+from whdg_fenicsx.solvers.coupled.flow_gradient import lean
+from whdg_fenicsx.solvers.gradients.derivatives import Parameters
 from whdg_fenicsx.support.errors import warn, withholding
 from whdg_fenicsx.support.files import PathLike
 from whdg_fenicsx.support.parallel import largest
@@ -90,6 +93,15 @@ class OperatingPoint:
         self.rates = rate_functions(state, inputs, named["potential"], self._drawing)
         self._fields = named | vectors
         vars(self).update(self._fields)
+        self._state = lean(state)
+
+    def gradient(self, contact: str, parameter: Parameters) -> Any:
+        """The derivative of a contact's current by a Constant or a Function, on this mesh.
+
+        Call it on every rank, before the data change. Its arguments, results and errors are as for
+        `whdg_fenicsx.Solution.gradient`.
+        """
+        return current_gradient(self._state, self.current, self.errors, contact, parameter)
 
     @property
     def charge(self) -> dict[str, float]:
