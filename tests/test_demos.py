@@ -1,4 +1,4 @@
-"""Every demo against a number, on two ranks. The first runs on one rank too."""
+"""Every demo against a number, on two ranks but for the fit. The first runs on one rank too."""
 
 from dataclasses import replace
 
@@ -124,12 +124,19 @@ def test_field_plate(demo):
     assert plane < number_after("plated:", output) < 0.7 * number_after("bare:", output)
 
 
-@pytest.mark.parametrize("name", ["solar_cell", "field_plate"])
+def test_fit_diode(demo):
+    output = demo("fit_diode.py", writes=["fit_diode.png"], ranks=1)
+    assert number_after("Lifetime:", output) == pytest.approx(2e-8, rel=0.03)
+    assert number_after("donors:", output) == pytest.approx(3e22, rel=0.03)
+    assert number_after("sweeps:", output) <= 10
+
+
+@pytest.mark.parametrize("name", ["solar_cell", "field_plate", "fit_diode"])
 def test_device_demos_are_short(name):
     assert len((ROOT / f"demos/{name}.py").read_text().splitlines()) <= 50
 
 
 def test_every_demo_takes_help():
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 13
+    assert len(scripts) == 14
     assert all("--output" in run(script, "--help") for script in scripts)
