@@ -20,7 +20,7 @@ def examples(page):
         ("README.md", 1),
         ("README.md", 2),
         *((f"docs/{n}.md", 2) for n in ("tutorial", "coupled", "semiconductors", "code")),
-        *((f"docs/{n}.md", 1) for n in ("accuracy", "device_laws")),
+        *((f"docs/{n}.md", 1) for n in ("accuracy", "device_laws", "sensitivities")),
     ],
 )
 def test_examples(name, ranks, tmp_path):
