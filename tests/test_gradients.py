@@ -199,6 +199,23 @@ def test_light_that_is_off_and_a_current_at_rest():
     assert abs(along(by_doping, direction(doping))) < 1e-12
 
 
+@pytest.mark.parametrize("voltage", [-3.0, 0.9])
+def test_light_too_faint_to_show_in_the_current(voltage):
+    """Short steps move only some terms, and the rest are lost in round-off."""
+    msh = bar()
+    doping = function(msh, lambda x: np.where(x[0] < LENGTH / 2, -1e23, 1e22), ("DG", 0))
+    diode = device(msh, doping=doping, generation=(light := constant(msh, 0)))
+    bright = 1e26 if voltage > 0 else 1e22
+    found, currents = [], []
+    for light.value in 0, 1e3, bright:
+        point = diode.solve({"anode": voltage}, 1e-6)
+        found.append(point.gradient("anode", light))
+        currents.append(point.current["anode"])
+    expected = (currents[2] - currents[0]) / bright
+    assert found == pytest.approx([expected] * 3, rel=1e-3 if voltage < 0 else 1e-2, abs=0)
+    assert found[:2] == pytest.approx([found[2]] * 2, rel=1e-4, abs=0)
+
+
 def _schottky(msh):
     edge, velocity = function(msh, lambda x: -4.05 + 0.05 * x[0] / LENGTH), constant(msh, 2e4)
     metal = {"anode": sc.Schottky(at(0), 0.8, velocity, 1e4)}

@@ -94,6 +94,9 @@ class Differences:
     def _sum(self, terms: np.ndarray) -> np.ndarray:
         return self._pool(terms.sum(axis=1))
 
+    def _site_noise(self) -> np.ndarray:
+        return self._sum(self._noise) + self.further_noise
+
     def _at(self, steps: np.ndarray) -> list[np.ndarray]:
         """The changes for ± both steps."""
         try:
@@ -112,9 +115,9 @@ class Differences:
         first, mean, span = (up - down) / 2, (up + down) / 2, _RATIO**2 - 1
         second, third = (far_up + far_down) / 2 - mean, (far_up - far_down) / 2 / _RATIO - first
         signal, bend, twist = (self._sum(np.abs(each)) for each in (first, second, third))
+        # That of the whole site: a step that moves only its smallest terms may leave out the rest.
         clear_bend, clear_twist = (
-            np.maximum(self._sum(np.maximum(abs(each) - self._noise, 0)) - self.further_noise, 0)
-            for each in (second, third)
+            np.maximum(each - self._site_noise(), 0) for each in (bend, twist)
         )
         # Round-off would fill the third differences as much as the second.
         bend = np.where(bend > 30 * twist, bend, clear_bend)
@@ -134,7 +137,7 @@ class Differences:
 
     def _is_better(self, trial: Slopes, best: Slopes) -> np.ndarray:
         """By site. A step far too long can level everything, which only looks accurate."""
-        noise = self._sum(self._noise) + self.further_noise
+        noise = self._site_noise()
         new, old = (
             np.where(each.roughness < _USELESS, (each.twists + noise) / each.steps, np.inf)
             for each in (trial, best)
@@ -151,7 +154,7 @@ class Differences:
 
     def _growth(self, trial: Slopes, best: Slopes) -> np.ndarray:
         """What would make the round-off negligible beside the greatest derivative of any site."""
-        noise = self._sum(self._noise) + self.further_noise
+        noise = self._site_noise()
         greatest = largest(self._comm, best.gross[best.smooth & (best.gross * best.steps > noise)])
         wanted = np.fmin(10 * noise / (_ROUND_OFF * greatest * trial.steps), _LEAP)
         return np.minimum(wanted, np.sqrt(_TRUNCATION / trial.roughness) / 2)
@@ -166,12 +169,16 @@ class Differences:
         # A narrow feature that has moved out of sight on both sides leaves no odd part.
         best.roughness[(sizes > 0) & (best.gross == 0) & (abs(best.jumps) > noise / _ROUND_OFF)] = 1
         # At other steps, second differences may come from a kink, which no shorter step avoids.
-        longest = np.where(sizes > 0, first * best.room, np.inf)
+        reach = np.where((sizes > 0) & (best.room < 1 / RELATIVE_STEP), first * best.room, np.inf)
+        # A few bits of round-off can look like a curvature once, but not at two steps.
+        faint = _TRUNCATION * best.gross * first < noise
         for rounds in range(1, _MOST_ROUNDS):
             noisy = self._learn_noise(active & ~trial.smooth & ~last.smooth, trial, last)
             short = np.where(noisy, 0, np.where(active & trial.smooth, steps, short))
             long = np.where(noisy, np.inf, np.where(active & ~trial.smooth, steps, long))
-            growth = np.minimum(self._growth(trial, best), longest / steps)
+            growth = np.minimum(
+                self._growth(trial, best), np.maximum(reach, 11 * first * faint) / steps
+            )
             active &= ~(trial.smooth & (growth < 10)) & (long > 10 * short)
             # Where kinks meet, the roughness is the same at any step.
             same = (steps != last.steps) & (abs(trial.roughness / last.roughness - 1) < 0.1)
@@ -187,8 +194,10 @@ class Differences:
             steps = np.where(inside, wanted, np.sqrt(short) * np.sqrt(long))
             steps = np.where(noisy, np.maximum(last.steps, first), steps)
             last, trial = trial, self.with_steps(steps := np.where(active, steps, best.steps))
+            reach[faint & ~(abs(np.log(trial.room * steps / reach)) < 1)] = np.inf
             best = best.updated(active & (noisy | self._is_better(trial, best)), trial)
         # Between round-off and a jump, there may be no step that tells anything.
-        noise = noise + self.further_noise
-        blind = (long < np.inf) & (best.steps != first) & (best.gross * best.steps < 100 * noise)
+        noise = self._site_noise()
+        blind = (best.steps != first) & (best.gross * best.steps < 100 * noise)
+        blind &= (long < np.inf) | (best.gross > 0)
         return replace(best, too_long=long, hidden=np.where(blind, noise / best.steps, 0))
