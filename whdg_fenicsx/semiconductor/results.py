@@ -25,6 +25,7 @@ from whdg_fenicsx.solvers.gradients.derivatives import Parameters
 from whdg_fenicsx.support.errors import warn, withholding
 from whdg_fenicsx.support.files import PathLike
 from whdg_fenicsx.support.parallel import largest
+from whdg_fenicsx.trace.options import SolverOptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -75,7 +76,9 @@ class OperatingPoint:
     electron_current_density: fem.Function
     hole_current_density: fem.Function
 
-    def __init__(self, outcome: Outcome, misplaced: float, rtol: float | None) -> None:
+    def __init__(
+        self, outcome: Outcome, misplaced: float, rtol: float | None, options: SolverOptions
+    ) -> None:
         state, layout = outcome.state, outcome.state.model.coupling
         assert isinstance(layout, Layout)
         self.bias = dict(zip(layout.contacts, state.voltages.tolist(), strict=True))
@@ -93,15 +96,21 @@ class OperatingPoint:
         self.rates = rate_functions(state, inputs, named["potential"], self._drawing)
         self._fields = named | vectors
         vars(self).update(self._fields)
-        self._state = lean(state)
+        self._state, self._options = lean(state), options
+        self._is_stationary = outcome.amounts is None
 
     def gradient(self, contact: str, parameter: Parameters) -> Any:
         """The derivative of a contact's current by a Constant or a Function, on this mesh.
 
-        Call it on every rank, before the data change. Its arguments, results and errors are as for
+        If a `Current` has set that current, it is the derivative of the contact's voltage. Call it
+        on every rank, before the data change. Its arguments, results and errors are as for
         `whdg_fenicsx.Solution.gradient`.
         """
-        return current_gradient(self._state, self.current, self.errors, contact, parameter)
+        if not self._is_stationary:
+            raise ValueError("A point of a run in time has no gradients. Only stationary ones do.")
+        return current_gradient(
+            self._state, self.current, self.errors, contact, parameter, self._options
+        )
 
     @property
     def charge(self) -> dict[str, float]:

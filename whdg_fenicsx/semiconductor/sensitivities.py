@@ -18,6 +18,7 @@ from whdg_fenicsx.solvers.coupled.flow_gradient import FlowLagrangian
 from whdg_fenicsx.solvers.gradients.derivatives import Parameters, gradients, listed
 from whdg_fenicsx.solvers.gradients.stand_ins import Substitution
 from whdg_fenicsx.support.parallel import anywhere
+from whdg_fenicsx.trace.options import SolverOptions
 
 # Beside cells of lowest order, a current's error changes about this much faster than the data.
 _STEEPNESS = 10.0
@@ -28,20 +29,22 @@ class _Current(FlowLagrangian):
         self,
         state: CoupledState,
         contact: str,
-        current: float,
+        value: float,
         error: float,
+        options: SolverOptions,
         substitution: Substitution,
     ) -> None:
-        super().__init__(state, contact, CHARGE, current, substitution)
+        factor = 1.0 if contact in state.drives else CHARGE
+        super().__init__(state, contact, factor, value, options, substitution)
         layout = self.model.coupling
         assert isinstance(layout, Layout)
         self._layout = layout
         if anywhere(self.skeleton.comm, state.regimes.monotone):
-            self.blur = _STEEPNESS * error * abs(current)
+            self.blur = _STEEPNESS * error * abs(value)
         known = [each for part in layout.parts for each in part.known]
         known += [each for wall in layout.walls for each in varying_data(wall.law)]
-        distinct = {id(value): (name, value) for name, value in known}.values()
-        self.data = [Sampler(name, value, self.skeleton.cells) for name, value in distinct]
+        distinct = {id(datum): (name, datum) for name, datum in known}.values()
+        self.data = [Sampler(name, datum, self.skeleton.cells) for name, datum in distinct]
         self.data += layout.marker_samplers().values()
 
     def check_acts_by_cell(self, broken: fem.Function) -> None:
@@ -71,12 +74,18 @@ def current_gradient(
     errors: dict[str, float],
     contact: str,
     parameter: Parameters,
+    options: SolverOptions,
 ) -> Any:
     """See `OperatingPoint.gradient`."""
     check_choice("contact", contact, list(currents))
     if contact not in state.model.coupling.reservoirs:
         raise ValueError(f"{contact!r} is a Gate. It passes no current, so that has no gradient.")
-    lagrangian_of = partial(_Current, state, contact, currents[contact], errors[contact])
+    value = (
+        state.voltages[list(currents).index(contact)]
+        if contact in state.drives
+        else currents[contact]
+    )
+    lagrangian_of = partial(_Current, state, contact, value, errors[contact], options)
     return gradients(state.model.skeleton, lagrangian_of, parameter)
 
 

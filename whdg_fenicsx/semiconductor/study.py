@@ -45,7 +45,7 @@ class Study:
             raise ValueError("The mesh has moved since the Device was made. Make a new one.")
         if fields and rtol is None:
             raise ValueError("fields=True refines the mesh, and so needs an rtol.")
-        self.comm, self.dim, self._options = cells.comm, cells.dim, options
+        self.comm, self.dim, self.options = cells.comm, cells.dim, options
         self._fields = cells.dim == 1 if fields is None else fields
         self.layout, self.misplaced = self._fitted(layout)
         self._model = Model(self.layout, degree)
@@ -83,7 +83,7 @@ class Study:
         parts, rtol = self.layout.parts, self.rtol and max(self.rtol, least_rtol)
         rates = [rate for part in parts for rate in getattr(part.material, "recombination", ())]
         return Continuation(
-            *(self._model, rtol, self._max_cells, self._options),
+            *(self._model, rtol, self._max_cells, self.options),
             forcing=light * self.is_lit,
             rests=all(map(rests_in_equilibrium, rates)),
             fields=self._fields,
@@ -116,7 +116,7 @@ class Study:
 
     def point(self, outcome: Outcome, place: str | None = None) -> OperatingPoint:
         """A stationary result, judged."""
-        point = OperatingPoint(outcome, self.misplaced, self.rtol)
+        point = OperatingPoint(outcome, self.misplaced, self.rtol, self.options)
         place = place or describe(point.bias)
         self.judge(outcome.terminals.errors, place, outcome.state.model, outcome.obstacle)
         return point

@@ -96,7 +96,7 @@ class Transient:
         columns = record.flows[i], errors[0], record.charges[i], errors[1]
         found = Terminals(*(dict(zip(self._names, each.tolist(), strict=True)) for each in columns))
         outcome = Outcome(state, found, field_errors(state), "", 0.0, amounts=amounts)
-        return OperatingPoint(outcome, self._study.misplaced, self._study.rtol)
+        return OperatingPoint(outcome, self._study.misplaced, self._study.rtol, self._study.options)
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each time, with the columns of `Curve.write_csv`."""

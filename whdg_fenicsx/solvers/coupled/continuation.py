@@ -342,4 +342,7 @@ class Continuation:
 
         tracer = Tracer(self.newton, name, finish, self._unstuck)
         for _ in tracer.follow((start.coarse or start).state, voltage, flow):
-            yield outcomes.pop()
+            # Which of the two a step has set is no concern of the caller's, but for a set end.
+            state = (outcome := outcomes.pop()).state
+            drives = {n: f for n, f in state.drives.items() if n != name or f == flow}
+            yield replace(outcome, state=replace(state, drives=drives))

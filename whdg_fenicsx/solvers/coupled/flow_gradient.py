@@ -1,35 +1,44 @@
 """The flow from a reservoir as a `Lagrangian`."""
 
 import copy
+import functools
 from dataclasses import replace
 
 import numpy as np
 from dolfinx import fem
 
-from whdg_fenicsx.local.tensors import residuals
+from whdg_fenicsx.local.tensors import linearise, residuals
 from whdg_fenicsx.method.coupled.drag import suited_drag
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import TINY, CoupledState
+from whdg_fenicsx.solvers.coupled.adjoints import adjoint_weights, electrode_goal
+from whdg_fenicsx.solvers.coupled.circuit import Circuit, flow_weights, told_flows
 from whdg_fenicsx.solvers.coupled.cuts import reservoir_cuts
-from whdg_fenicsx.solvers.coupled.estimates import _adjoints
-from whdg_fenicsx.solvers.coupled.newton import Newton
-from whdg_fenicsx.solvers.coupled.series import flows_by_drop
+from whdg_fenicsx.solvers.coupled.floating import find_wells
+from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.solvers.gradients.lagrangian import CHANGED, Lagrangian
 from whdg_fenicsx.solvers.gradients.stand_ins import Substitution
 from whdg_fenicsx.support.parallel import anywhere
 from whdg_fenicsx.trace.options import SolverOptions
 
 
-def _flow_weights(state: CoupledState, name: str) -> np.ndarray:
-    """What each residual [cell, row] is worth to one of the `reservoir_flows`."""
-    coupling, by_drop, own = state.model.coupling, flows_by_drop(state), name
-    if len(coupling.reservoirs) == 2 and by_drop:
-        own = next(iter(by_drop))
-    cuts = reservoir_cuts(state, list(dict.fromkeys([own, *coupling.loads])))
-    flows = {each: cut.row_weights(state.model) for each, cut in cuts.items()}
-    goal: np.ndarray | str = own if own in by_drop else flows[own]
-    loaded = {each: flows[each] for each in coupling.loads}
-    _, (weights,) = _adjoints(state, [goal], loaded, Newton(SolverOptions.checked(None, "whdg_")))
+def _flow_weights(state: CoupledState, name: str, options: SolverOptions) -> np.ndarray:
+    """What each residual [cell, row] is worth to a reservoir's flow, or to its voltage if driven."""
+    model, told, own = state.model, told_flows(state), name
+    if len(model.coupling.reservoirs) == 2 and told and name not in state.drives:
+        own = next(iter(told))
+    if own != name and own in state.drives:
+        return np.zeros((model.cells.count, model.blocks.height))
+    flows = flow_weights(model, reservoir_cuts(state, list(dict.fromkeys([own, *state.loaded]))), 0)
+    (weights,) = adjoint_weights(
+        state,
+        LinearSolver(model, model.blocks, model.fields, options),
+        functools.partial(linearise, state),
+        [electrode_goal(state, own, flows[own])],
+        find_wells(state),
+        Circuit.of(state, changing=False),
+        {each: flows[each] for each in state.loaded},
+    )
     return weights if own == name else -weights
 
 
@@ -57,13 +66,19 @@ def _differ(model: Model, other: Model) -> bool:
 
 
 class FlowLagrangian(Lagrangian):
-    """For `factor` times the flow from a reservoir, whose value is `goal`.
+    """For `factor` times the flow from a reservoir, or its voltage if driven. Its value is `goal`.
 
     The regimes of the cells stay as they are. Laws whose forcing was off must have had none.
     """
 
     def __init__(
-        self, state: CoupledState, name: str, factor: float, goal: float, substitution: Substitution
+        self,
+        state: CoupledState,
+        name: str,
+        factor: float,
+        goal: float,
+        options: SolverOptions,
+        substitution: Substitution,
     ) -> None:
         super().__init__(state.model.skeleton, substitution)
         solved, coupling = state.model, state.model.coupling
@@ -75,7 +90,9 @@ class FlowLagrangian(Lagrangian):
             # Such a law drives an adjoint flux where a species is dense, which round-off swamps.
             self._state = replace(self._state, drag=suited_drag(replace(state, drag=TINY)))
         with np.errstate(all="ignore"):
-            self._weights = factor * _flow_weights(replace(self._state, model=solved), name)
+            self._weights = factor * _flow_weights(
+                replace(self._state, model=solved), name, options
+            )
         self._residuals, self.goal = residuals(self._state), goal
         self.rule = solved.spaces.points, solved.spaces.weights
         self.links = ~self.skeleton.exterior & np.any(
