@@ -37,11 +37,13 @@ def adjoint_weights(
     wells: Sequence[Well],
     circuit: Circuit,
     flows: Mapping[str, np.ndarray],
+    passes: int = 1,
 ) -> np.ndarray:
     """The weights [goal, cell, row] with which a change of the residuals changes each goal.
 
     They are the goal's own, plus the adjoint solution, which weighs them through the state. The
-    `flows` are the weights of those of the loaded electrodes. All may be complex.
+    `flows` are the weights of those of the loaded electrodes. All may be complex. Each of the
+    `passes` solves for what the one before has left.
     """
     model, size, pins = state.model, state.model.blocks.size, [well.pin for well in wells]
     sums = [*(goal.weights for goal in goals), *(well.row_weights(model) for well in wells)]
@@ -57,14 +59,15 @@ def adjoint_weights(
         losses = (own[:, :, size:, None] * tensors[:, None, size:]).sum(axis=2)
         return tensors, own[:, :, :size] @ tensors[:, :size] + losses
 
-    linear.condense(with_gradients, len(weights), transposed=True)
-    linear.assemble(state.trace_sizes(), state.unused_modes(), pins)
     pulls = np.empty((len(pins) + len(flows), len(weights)), weights.dtype)
-    for i, own in enumerate(weights):
-        local, traces = linear.solve(np.zeros_like(state.traces), i)
-        own[:, :size] += linear.by_cell(local, traces)
-        pulls[: len(pins), i] = [traces[p.facets, p.field, p.nodes].sum() for p in pins]
-        pulls[len(pins) :, i] = [(own * rows).sum() for rows in by_volt]
+    for _ in range(passes):
+        linear.condense(with_gradients, len(weights), transposed=True)
+        linear.assemble(state.trace_sizes(), state.unused_modes(), pins)
+        for i, own in enumerate(weights):
+            local, traces = linear.solve(np.zeros_like(state.traces), i)
+            own[:, :size] += linear.by_cell(local, traces)
+            pulls[: len(pins), i] = [traces[p.facets, p.field, p.nodes].sum() for p in pins]
+            pulls[len(pins) :, i] = [(own * rows).sum() for rows in by_volt]
     if not len(pulls):
         return weights
     pulls = totals(model.cells.comm, pulls)

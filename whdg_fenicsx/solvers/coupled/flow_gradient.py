@@ -23,7 +23,7 @@ from whdg_fenicsx.trace.options import SolverOptions
 
 
 def _flow_weights(state: CoupledState, name: str, options: SolverOptions) -> np.ndarray:
-    """What each residual [cell, row] is worth to a reservoir's flow, or to its voltage if driven."""
+    """What each residual [cell, row] is worth to a reservoir's flow, or if set, its voltage."""
     model, told, own = state.model, told_flows(state), name
     if len(model.coupling.reservoirs) == 2 and told and name not in state.drives:
         own = next(iter(told))

@@ -64,7 +64,8 @@ class Newton:
 
     Attributes:
         iterations: Of the last solve.
-        damps_eddies: Whether a `TIGHT` solve has a `suited_drag`.
+        damps_eddies: Whether a `TIGHT` solve has a `suited_drag`. One in time has none, since
+            that would resist the far larger flows that charge a device.
     """
 
     def __init__(self, options: SolverOptions, damps_eddies: bool = False) -> None:
@@ -143,7 +144,7 @@ class Newton:
         patience = _DAMPING_ON_THE_WAY if (voltages != state.voltages).any() else _MOST_DAMPING
         # Without its flux laws, a problem may not pass a set flow, and would jump in time.
         sighted = bool(state.drives or state.rate)
-        drag = state.drag * sighted
+        drag = state.drag * (sighted and not state.rate)
         state = replace(state, voltages=voltages, forcing=forcing, drag=drag, blind=False)
         self._last_change, self.iterations = None, 0
         if state.model.reads_flux and not sighted and is_swamped(state):
@@ -168,7 +169,7 @@ class Newton:
         linear = self.linear_solver(model, model.fields, model.count)
         floored = model.coupling.floors > 0
         counted = floored | (tight := tolerance < LOOSE)
-        damps = self.damps_eddies and tolerance == TIGHT
+        damps = self.damps_eddies and tolerance == TIGHT and not state.rate
         if tight:
             tolerance *= _round_off_growth(state)
         # Amounts that are held need the last step too, to be kept to round-off.

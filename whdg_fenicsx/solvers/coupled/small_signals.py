@@ -70,6 +70,8 @@ class SmallSignal:
         self._wells, self._circuit = find_wells(state), Circuit.of(self.state, changing=True)
         self._memories, self._kept = Memories(model), dict[int, tuple[np.ndarray, np.ndarray]]()
         self._resting, self._delays = self._memories.relaxation(state)
+        # A solve leaves a dense species' flux with round-off, which the next one takes out again.
+        self._passes = 3 if model.reads_flux and not state.drag else 1
         self._rapid = replace(self.state, rate=_HUGE_RATE)
 
     def _parts(self, batch: slice) -> tuple[np.ndarray, np.ndarray]:
@@ -123,18 +125,28 @@ class SmallSignal:
         weights = np.reshape(rows, (len(rows), model.cells.count, model.blocks.height))
         slopes = np.empty((*weights.shape[:2], model.blocks.size), complex)
 
+        signal = 1.0 * np.array([name == self._electrode for name in state.loaded])
+        given, volts = model.one_volt(self._electrode) * (not signal.any()), 0j * signal
+        unknowns, changes = (
+            np.zeros(slopes.shape[1:], complex),
+            np.zeros(weights.shape[1:], complex),
+        )
+
         def with_sums(batch: slice) -> tuple[np.ndarray, np.ndarray]:
             tensors = tensors_of(batch)
             slopes[:, batch] = (weights[:, batch].swapaxes(0, 1) @ tensors).swapaxes(0, 1)
-            return tensors, tensors[:, :0]
+            return tensors, changes[batch, None]
 
-        linear.condense(with_sums, sides=0)
-        linear.assemble(state.trace_sizes(), state.unused_modes(), [w.pin for w in self._wells])
-        signal = 1.0 * np.array([name == self._electrode for name in state.loaded])
-        first = linear.solve(model.one_volt(self._electrode) * (not signal.any()), side=None)
-        offsets = np.append(np.zeros(len(self._wells)), -circuit.on_voltages @ signal)
-        step, volts = balanced_step(state, linear, first, self._wells, circuit, slopes, offsets)
-        changes = self._rows(tensors_of, unknowns := linear.by_cell(*step))
+        for _ in range(self._passes):
+            linear.condense(with_sums)
+            linear.assemble(state.trace_sizes(), state.unused_modes(), [w.pin for w in self._wells])
+            offsets = totals(model.cells.comm, np.einsum("eci,ci->e", weights, changes))
+            offsets[len(self._wells) :] += circuit.on_voltages @ (volts - signal)
+            step, rises = balanced_step(
+                state, linear, linear.solve(given), self._wells, circuit, slopes, offsets
+            )
+            unknowns, volts, given = unknowns + linear.by_cell(*step), volts + rises, 0 * given
+            changes[:] = self._rows(tensors_of, unknowns)
         found = {name: _sum(own, changes, model.blocks.size) for name, own in flows.items()}
         found = dict(zip(found, totals(model.cells.comm, np.array([*found.values()])), strict=True))
         told = {
@@ -167,7 +179,7 @@ class SmallSignal:
         ]
         loaded = {name: flows[name] for name in state.loaded}
         weights = adjoint_weights(
-            state, self._linear, tensors_of, goals, self._wells, self._circuit, loaded
+            state, self._linear, tensors_of, goals, self._wells, self._circuit, loaded, self._passes
         )
         return np.einsum("gci,ci->gc", weights, self._rows(tensors_of, unknowns) - rows)
 

@@ -56,8 +56,10 @@ class _Level:
         self, path: Continuation, state: CoupledState, name: str, omegas: np.ndarray
     ) -> None:
         self.state, self._omegas, self._names = state, omegas, list(state.model.coupling.electrodes)
-        self._lower = SmallSignal(state, name, path.newton)
-        self._higher = SmallSignal(path.richer(state), name, path.newton, self._lower.cuts)
+        # The drag suits the stationary flux, and would resist the far larger one of a signal.
+        lower, higher = (replace(each, drag=0.0) for each in (state, path.richer(state)))
+        self._lower = SmallSignal(lower, name, path.newton)
+        self._higher = SmallSignal(higher, name, path.newton, self._lower.cuts)
         gates = [n for n in self._names if n not in state.model.coupling.reservoirs]
         # Of two flows, each is minus the other. A gate's has no round-off.
         self._own = [*gates, name][:1] if len(self._names) == 2 else self._names
