@@ -174,7 +174,7 @@ class Newton:
             tolerance *= _round_off_growth(state)
         # Amounts that are held need the last step too, to be kept to round-off.
         predicts = tight and state.held is None
-        lost, guarded = 0.0, bool(floored.any())
+        lost, guarded, falls = 0.0, bool(floored.any()), list[float]()
         wells = [] if self._has_jacobian_of(state) else find_wells(state)
         confined = [] if state.rate else confined_regions(model)
         loaded, sizes = reservoir_cuts(state, state.loaded), list[float]()
@@ -200,6 +200,9 @@ class Newton:
             # Monotone cells leave eddies that a law sees, but their own error is far larger.
             if damps and state.drag and moved < tolerance and _is_noise([*sizes, size]):
                 converged |= anywhere(comm, state.regimes.monotone)
+            # Once the potential has settled, what still moves is made by the fluxes' round-off.
+            if state.rate and model.reads_flux and len(sizes) > 2:
+                converged |= max(moved, *falls[-2:]) < min(tolerance, 1e-5)
             if damps and (converged or moved < 1e-4):
                 drag = suited_drag(following)
                 if not drag / 10 <= state.drag <= 2 * drag:
@@ -212,7 +215,7 @@ class Newton:
                 return with_found_voltages(following), None
             if not size < np.inf or (sizes and moved > _DIVERGENCE * max(sizes[0], 1)):
                 break
-            self._last_change = change
+            self._last_change, falls = change, [*falls, moved]
             lost, sizes = lost + 1 - damping, [*sizes, size]
             if guarded and _has_stalled(sizes):
                 guarded, sizes = False, sizes[:1]  # The solution itself may be negative.
