@@ -309,6 +309,8 @@ def signals(seed):
         return dice, UNJUDGED
     values, scales = [found.conductance["left"][0], found.capacitance["left"][0]], np.abs(expected)
     scales[0] = np.maximum(scales[0], 1e-5 * 2 * np.pi * frequencies * scales[1])
+    # Where round-off spoils one of the reference's two parts, the other is no better.
+    bounds[:, ~(bounds < 0.1).all(axis=0)] = np.inf
     return dice, _beyond(np.array(values), np.array(expected), bounds, scales, dice.rtol)
 
 

@@ -20,7 +20,7 @@ from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
 from whdg_fenicsx.solvers.coupled.small_signals import QUASI_STATIC, Response, SmallSignal
 from whdg_fenicsx.solvers.coupled.thin_layers import missed_falls, potential_span
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, total, totals
+from whdg_fenicsx.support.parallel import anywhere, largest, total, totals
 
 # The richer solution has an error too: up to 1.3 times the difference, at the edge of an electrode.
 _SAFETY = 1.5
@@ -65,6 +65,7 @@ class _Level:
         self._own = [*gates, name][:1] if len(self._names) == 2 else self._names
         self._flows: dict[int, np.ndarray] = {}
         self._parts: dict[int, tuple[np.ndarray, np.ndarray]] = {}
+        self._reach: dict[int, float] = {}
         self._responses: dict[int, Response] = {}
         volt, self._unseen = state.model.coupling.thermal_voltage, _unseen(state)
         self._noise = max(1e-8 * cut.gross(state) for cut in self._lower.cuts.values()) / volt
@@ -74,7 +75,15 @@ class _Level:
         """The two parts [slope or capacity, electrode]."""
         if i not in self._flows:
             self._responses = {i: (response := self._higher.response(self._omegas[i]))}
-            flows = response.flows
+            flows, model = response.flows, self._higher.state.model
+            # The share of the signal that the loads leave across the device.
+            means = (
+                response.unknowns[:, model.blocks.potential.start] * model.coupling.thermal_voltage
+            )
+            middle = totals(model.cells.comm, np.array([means.sum(), len(means)]))
+            self._reach[i] = min(
+                2 * largest(model.cells.comm, np.abs(means - middle[0] / middle[1])), 1
+            )
             if not np.isfinite(flows).all():
                 raise SolverError("The equations of the small signal are singular.")
             if len(flows) == 2:
@@ -90,7 +99,12 @@ class _Level:
     def scales(self, i: int) -> np.ndarray:
         """What their errors are measured against."""
         sizes, omega = np.abs(self.flows(i)), self._omegas[i]
-        floors = np.array([max(_OF_WHOLE * omega * sizes[1].max(), self._noise), self._least / 100])
+        floors = np.array(
+            [
+                max(_OF_WHOLE * omega * sizes[1].max(), self._noise),
+                self._reach[i] ** 2 * self._least / 100,
+            ]
+        )
         floors = np.maximum(floors, np.array([1e-3, 1]) * _OF_LARGEST * sizes.max(axis=1))
         return np.maximum(sizes, floors[:, None])
 
