@@ -8,7 +8,7 @@ setup = py=$$(bash scripts/setup.sh $(1)) && export PATH="$$(dirname "$$py"):$$P
 
 PEERS := .venv-peers/bin/python
 
-.PHONY: demo test lint bench bench-speed bench-scale bench-methods bench-devices bench-laws campaign
+.PHONY: demo test lint bench bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients campaign
 
 demo:
 	@$(call setup) && mpirun -n $(RANKS) "$$py" demos/boundary_layer.py
@@ -22,13 +22,17 @@ lint:
 
 # Run nothing beside a benchmark.
 .NOTPARALLEL:
-bench: bench-speed bench-scale bench-methods bench-devices bench-laws
+bench: bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients
 
 bench-speed: .venv-peers/installed
 	@$(call setup,gmsh) && "$$py" benchmarks/speed.py $(PEERS)
 
 bench-devices: .venv-peers/installed
 	@$(call setup) && "$$py" benchmarks/devices.py --peer $(PEERS)
+	@$(call setup,test) && "$$py" benchmarks/dynamics.py --peer $(PEERS)
+
+bench-gradients:
+	@$(call setup,test) && "$$py" benchmarks/gradients.py
 
 bench-laws:
 	@$(call setup,test) && "$$py" benchmarks/device_laws.py \

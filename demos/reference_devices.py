@@ -66,7 +66,9 @@ def pin_diode(**options: object) -> sc.Device:
     )
 
 
-def corner_diode(msh: mesh.Mesh | None = None, **options: object) -> sc.Device:
+def corner_diode(
+    msh: mesh.Mesh | None = None, resistance: float = 0.0, **options: object
+) -> sc.Device:
     xs = [0, 0.3, 0.5, 0.7, 0.9, 0.98, 1, 1.03, 1.08, 1.15, 1.25, 1.35, 1.5, 2]
     ys = [0, 0.5, 1, 1.15, 1.25, 1.35, 1.42, 1.47, 1.5, 1.52, 1.6, 1.8, 2]
     return sc.Device(
@@ -74,7 +76,7 @@ def corner_diode(msh: mesh.Mesh | None = None, **options: object) -> sc.Device:
         material=SILICON,
         doping=lambda x: np.where(box((0, 1), (1.5, 2))(x), -1e24, 1e22),
         contacts={
-            "anode": sc.Ohmic(box((0, 0.5), (2, 2))),
+            "anode": sc.Ohmic(box((0, 0.5), (2, 2)), resistance),
             "cathode": sc.Ohmic(box((0, 2), (0, 0))),
         },
         **options,

@@ -24,7 +24,7 @@ from whdg_fenicsx.solvers.coupled.passes import CheckedRun, Passes
 from whdg_fenicsx.solvers.coupled.terminals import Terminals
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.files import PathLike
-from whdg_fenicsx.support.parallel import collectively, largest
+from whdg_fenicsx.support.parallel import collectively, largest, total
 from whdg_fenicsx.support.progress import restarting_bar
 
 if TYPE_CHECKING:
@@ -66,7 +66,8 @@ class Transient:
             against a millionth of the charge that has moved, over the time since the last corner.
         charge_errors: The same for the charges.
         error: The largest of both.
-        steps: How many the run took.
+        steps: How many the last run took.
+        cells: How many its mesh has.
         points: The `OperatingPoint` at each time. Ask for one on every rank.
     """
 
@@ -86,6 +87,7 @@ class Transient:
         self.voltage, self.current, self.charge, self.errors, self.charge_errors = (
             dict(zip(self._names, each.T, strict=True)) for each in values
         )
+        self.cells = round(total(study.comm, run.record.model.cells.count)) if run else 0
         self.points: Sequence[OperatingPoint | None] = _Points(len(times), self._point)
 
     def _point(self, i: int) -> OperatingPoint | None:
