@@ -42,6 +42,14 @@ def mark_bulk(cells: Cells, indicators: np.ndarray, fraction: float) -> np.ndarr
     return indicators >= low
 
 
+def spare_splits(cells: Cells, excess: np.ndarray) -> np.ndarray:
+    """How often to split intervals that have these parts of a tolerance, to be done in one round.
+
+    Beside another round, they cost next to nothing. Other cells do not, and get zeros.
+    """
+    return np.digitize(excess, [0.01, 1, 50]) * (cells.dim == 1)
+
+
 def _move_midpoints(fine: mesh.Mesh, coarse: Cells, marked: np.ndarray, cuts: np.ndarray) -> None:
     """Each rank needs all the cuts, since the new cells may have gone to any."""
     starts, lengths = coarse.origin[marked, 0], coarse.jacobian[marked, 0, 0]

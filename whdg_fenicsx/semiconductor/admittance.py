@@ -1,7 +1,7 @@
 """A device's response to a small sine on one contact."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 # The operating point's own estimate only has to find the mesh from which that of the signal holds.
-_OPERATING_RTOL = 0.03
+_OPERATING_RTOL = 0.3
 _MOST_LABELS = 10
 
 
@@ -186,14 +186,16 @@ def find_admittance(
     """See `Device.admittance`."""
     path = study.path(least_rtol=_OPERATING_RTOL)
 
-    def signal(outcome: Outcome, place: str) -> _Row:
+    def signal(outcome: Outcome, place: str) -> tuple[_Row, Outcome]:
         found = find_spectrum(path, outcome, contact, 2 * np.pi * frequency, study.rtol)
         errors, model = found.errors.max(axis=0), found.state.model
         worst = errors.max(axis=1).argmax()
         by_contact = dict(zip(study.layout.contacts, errors[worst].tolist(), strict=True))
         study.judge(by_contact, f"{place} and {frequency[worst]:.4g} Hz", model, found.obstacle)
         values = np.array([CHARGE * found.slopes, CHARGE * found.capacities, *found.errors])
-        return _Row(found.state.voltages, values, total(study.comm, model.cells.count))
+        row = _Row(found.state.voltages, values, total(study.comm, model.cells.count))
+        # The next bias is likely to need the same intervals. Other cells are too dear for that.
+        return row, replace(outcome, state=found.state, coarse=None) if study.dim == 1 else outcome
 
     rows, failure = visit(study, path, biases, progress, signal)
     return finish(study, Admittance(study, contact, biases, frequency, rows), failure)

@@ -41,9 +41,12 @@ def visit[R](
     path: Continuation,
     biases: Biases,
     progress: bool,
-    describe: Callable[[Outcome, str], R],
+    describe: Callable[[Outcome, str], tuple[R, Outcome]],
 ) -> tuple[list[R | None], str]:
-    """Solve at each bias from the nearest solved one. Also the message of a failure, if any."""
+    """Solve at each bias from the nearest solved one. Also the message of a failure, if any.
+
+    From each solution and its place, `describe` gives the result and what to go on from.
+    """
     places, voltages = biases.places(), biases.voltages()
     results: list[R | None] = [None] * len(places)
     nearest: list[Outcome | None] = [None] * len(places)
@@ -54,7 +57,7 @@ def visit[R](
             try:
                 outcome = path.solve(voltages[i], nearest[i], biases.drives(i))
                 check_mobilities(outcome.state)
-                result = describe(outcome, biases.describe(i))
+                result, outcome = describe(outcome, biases.describe(i))
             except SolverError as error:
                 return results, study.explain(biases.describe(i), error)
             same, away = (
@@ -74,7 +77,13 @@ def visit[R](
 
 def sweep(study: Study, contact: str, biases: Biases, progress: bool) -> Curve:
     """See `Device.sweep`."""
-    points, failure = visit(study, study.path(), biases, progress, study.point)
+    points, failure = visit(
+        study,
+        study.path(),
+        biases,
+        progress,
+        lambda found, place: (study.point(found, place), found),
+    )
     table, names = biases.voltages(np.nan), list(study.layout.contacts)
     for row, point in zip(table, points, strict=True):
         row[:] = [*point.bias.values()] if point else row

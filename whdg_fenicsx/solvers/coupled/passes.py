@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from whdg_fenicsx.local.tensors import residuals
-from whdg_fenicsx.meshing.refinement import mark_bulk
+from whdg_fenicsx.meshing.refinement import mark_bulk, spare_splits
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET, with_safe_regimes
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree
@@ -68,6 +68,7 @@ class _Survey:
     Attributes:
         worst: The largest estimate, over the target.
         monotone: The cells that were so in any step.
+        doubts: The largest estimate that each cell had while it was, likewise over the target.
         blurred: Whether the fields ask for some of the `splits`.
     """
 
@@ -77,7 +78,7 @@ class _Survey:
         self._path, self._stepper, self._target, self._results = path, stepper, target, results
         count = stepper.model.cells.count
         self.worst, self.splits, self.monotone = 0.0, np.zeros(count, int), np.zeros(count, bool)
-        self._steps, self.blurred = 0, False
+        self._steps, self.blurred, self.doubts = 0, False, np.zeros(count)
 
     def _parts(self, progress: Progress, moved: float) -> np.ndarray:
         """The state also ends a step as long as the time in which its charges change."""
@@ -101,16 +102,17 @@ class _Survey:
         parts = goal_errors(state, richer, residuals(state), node.cuts, scales, self._path.newton)
         return parts + sum(model.data_doubts().values())
 
-    def _mark(self, parts: np.ndarray, target: float) -> None:
+    def _mark(self, state: CoupledState, parts: np.ndarray, target: float) -> None:
         cells = self._stepper.model.cells
         errors = totals(cells.comm, parts.sum(axis=1)) / target
         self.worst = max(self.worst, errors.max())
+        monotone = state.regimes.monotone.any(axis=1)
+        self.doubts = np.maximum(self.doubts, parts.max(axis=0) / target * monotone)
         if errors.max() > 1:
             worst = parts[errors > 1].max(axis=0) / target
-            splits = 1 * mark_bulk(cells, worst, np.clip(1 - 0.3 / errors.max(), 0.6, 0.9))
-            if cells.dim == 1:  # Intervals cost next to nothing beside another run.
-                splits = np.maximum(splits, np.digitize(worst, [0.1, 10, 300]))
-            self.splits = np.maximum(self.splits, splits)
+            share = np.clip(1 - 0.3 / errors.max(), 0.6, 0.9)
+            self.splits = np.maximum(self.splits, mark_bulk(cells, worst, share))
+        self.splits = np.maximum(self.splits, spare_splits(cells, parts.max(axis=0) / target))
 
     def look(self, progress: Progress, record: Record) -> None:
         """At a step, if it is its turn."""
@@ -124,7 +126,7 @@ class _Survey:
             parts = self._parts(progress, record.charge_in_play(progress.nodes[-1]))
         if anywhere(state.model.cells.comm, ~np.isfinite(parts)):
             parts = state.peclet[None] + self._target  # Its steepest cells are the suspects.
-        self._mark(parts, self._target * (1 if is_result else 10 / progress.weight))
+        self._mark(state, parts, self._target * (1 if is_result else 10 / progress.weight))
         if is_result and self._path.fields:
             errors = field_errors(state).max(axis=1) / DRAWING_TOLERANCE
             if largest(state.model.cells.comm, errors) > 1:
@@ -194,12 +196,15 @@ class Passes:
         target: float,
     ) -> CheckedRun:
         """The richer run, if there can be one."""
-        unseen, errors = 0.0, np.full((2, *record.flows.shape), np.inf)
-        if anywhere(initial.model.cells.comm, survey.monotone):
-            unseen = survey.worst * target
+        cells, errors = initial.model.cells, np.full((2, *record.flows.shape), np.inf)
+        unseen, suspects = target * total(cells.comm, survey.doubts), survey.monotone
+        if cells.dim > 1:  # There, only as many as must be.
+            excess = 1 - self._rtol / 4 / unseen if unseen > self._rtol / 4 else 0.0
+            suspects = mark_bulk(cells, survey.doubts, excess) & (excess > 0)
+        if self._path.is_adaptive and anywhere(cells.comm, suspects):
             with contextlib.suppress(CannotRefineError, SolverError):
-                if self._path.is_adaptive:
-                    initial, unseen = self._path.on_finer_mesh(initial, survey.monotone), 0.0
+                initial = self._path.on_finer_mesh(initial, suspects)
+                unseen = target * total(cells.comm, survey.doubts[~suspects])
         try:
             richer = self._run(self._path.richer(initial), _RICHER_SHARE * tolerance, None)[0]
         except SolverError as error:

@@ -11,7 +11,7 @@ import numpy as np
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.local.tensors import residuals
-from whdg_fenicsx.meshing.refinement import mark_bulk
+from whdg_fenicsx.meshing.refinement import mark_bulk, spare_splits
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import lowered
 from whdg_fenicsx.solvers.adaptivity import CannotRefineError, last_of, refine_until
@@ -183,7 +183,9 @@ class _Search:
         if self._checked and self._checked[0] is level:
             return self._checked[1]
         share = np.clip(1 - 0.5 * (self._rtol or 0) / error, 0.6, 0.9)
-        marked = mark_bulk(level.state.model.cells, parts, share)
+        cells, monotone = level.state.model.cells, level.state.regimes.monotone.any(axis=1)
+        spare = spare_splits(cells, np.maximum(parts / (self._rtol or 1), monotone / 2))
+        marked = np.maximum(mark_bulk(cells, parts, share), spare)
         return self.level(self._path.on_finer_mesh(level.state, marked))
 
     def spectrum(self, level: _Level, fallback: float) -> Spectrum:
