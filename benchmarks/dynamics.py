@@ -17,13 +17,15 @@ import dynamic_cases
 import reference_devices
 
 REFERENCES = json.loads(Path(__file__).with_name("dynamic_references.json").read_text())
-# Our rtol, and the levels of DEVSIM's mesh and steps. Our worst error is below its worst one.
+# Our rtol, and the levels of DEVSIM's mesh and steps, for about equal errors.
 CASES = {
-    "admittance": [(3e-2, 2, 2), (3e-3, 3, 3)],
-    "recovery": [(1e-2, 2, 2), (1e-3, 4, 4)],
-    "admittance_2d": [(1e-2, 3, 3), (3e-3, 4, 4)],
-    "recovery_2d": [(3e-2, 2, 2), (1e-2, 3, 2)],
+    "admittance": [(3e-3, 3, 3), (1e-4, 4, 4)],
+    "recovery": [(3e-2, 2, 2), (1e-2, 3, 3), (1e-4, 5, 5)],
+    "admittance_2d": [(3e-2, 3, 3), (3e-2, 4, 4)],
+    "recovery_2d": [(3e-2, 2, 1), (3e-2, 3, 2)],
 }
+# Values whose reference is less certain than this do not count.
+CERTAIN = 1e-4
 
 
 def solve(name: str, rtol: float) -> dict:
@@ -47,8 +49,13 @@ def solve(name: str, rtol: float) -> dict:
 
 
 def worst_error(name: str, result: dict) -> float:
-    expected = REFERENCES[name]["values"]
-    return max(np.abs(np.divide(result["values"][k], v) - 1).max() for k, v in expected.items())
+    case = REFERENCES[name]
+    return max(
+        np.abs(np.divide(result["values"][key], expected) - 1)[
+            np.less_equal(case["relative_uncertainty"][key], CERTAIN)
+        ].max()
+        for key, expected in case["values"].items()
+    )
 
 
 def rows(peer: str, names: list[str]) -> Iterator[dict]:
