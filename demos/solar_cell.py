@@ -38,11 +38,12 @@ cell = sc.Device(
     surfaces=[sc.Surface(lambda x: abs(x[0] - WINDOW) < 1e-12, 1e3, 1e3)],
     contacts={"front": front, "back": back},
 )
-curve = cell.sweep("back", np.arange(47) / 50, rtol=1e-4)
+figures = cell.solar_cell("back", rtol=1e-4)
 
-curve.plot(output / "solar_cell_jv.png", log=False)
-curve.points[35].plot_bands(output / "solar_cell_bands.png")
-curve.points[35].plot("rates", output / "solar_cell_rates.png")
+figures.curve.plot(output / "solar_cell_jv.png", log=False)
+figures.maximum_power_point.plot_bands(output / "solar_cell_bands.png")
+figures.maximum_power_point.plot("rates", output / "solar_cell_rates.png")
 if MPI.COMM_WORLD.rank == 0:
-    print(f"Short-circuit current: {-curve.current['back'][0]:.3f} A/m²")
-    print(f"Most power: {max(-curve.current['back'] * curve.voltage['back']):.2f} W/m²")
+    print(f"Short-circuit current: {figures.short_circuit_current:.3f} A/m²")
+    print(f"Open-circuit voltage: {figures.open_circuit_voltage:.4f} V")
+    print(f"Most power: {figures.maximum_power:.2f} W/m², fill factor {figures.fill_factor:.3f}")

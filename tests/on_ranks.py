@@ -199,6 +199,35 @@ def laws():
     return results
 
 
+def dynamics():
+    """Each analysis, with ions, traps and a load, also where a rank owns no cells."""
+    layers = [
+        Layer(3e-7, -1e23, ions=(1, 1e21, np.inf), ion_diffusivity=1e-6),
+        Layer(5e-7, 1e22, traps=-1e21),
+    ]
+    case = Case(layers, [], 300.0, lambda x: 1e27 + 0 * x, (Contact(resistance=1e-4), Contact()))
+    device, quiet, results = case.device(1), {"progress": False}, {}
+    ac = device.admittance("left", 0.3, [0, 1e6], 1e-4, **quiet)
+    results["admittance"] = [*ac.conductance["left"][0], *(1e4 * ac.capacitance["right"][0])]
+    run = device.transient({"left": [(0, 0), (1e-8, 0.3)]}, [2e-8], 1e-2, fields=False, **quiet)
+    with warnings.catch_warnings(action="ignore"):
+        results["transient"] = [
+            run.current["left"][0],
+            whdg.evaluate(run.points[0].potential, [4e-7]).item(),
+        ]
+    results["driven"] = [device.solve({"left": sc.Current(0)}, 1e-4).bias["left"]]
+    gates = {"left": sc.Gate(lambda x: x[0] < 1e-12), "right": sc.Gate(lambda x: x[0] > 9.99e-7)}
+    capacitor = device_cases.bar(1, material=sc.Insulator(1e-10), contacts=gates)
+    run = capacitor.transient({"left": lambda t: 1e6 * t}, [1e-6], **quiet)
+    results["capacitor"] = [
+        run.current["right"][0],
+        capacitor.admittance("left", 0, 1e4, **quiet).admittance["left"].imag.item(),
+    ]
+    with pytest.raises(ValueError, match="NaN"):
+        capacitor.transient({"left": lambda t: np.nan if comm.rank == comm.size - 1 else t}, [1.0])
+    return results
+
+
 def coupled():
     """Every kind of law, fronts, closed regions and errors, also where ranks own nothing."""
     results = {}

@@ -1,10 +1,11 @@
-"""Every demo against a number, on two ranks but for the fit. The first runs on one rank too."""
+"""Every demo against a number, on two ranks but for the longer ones in 1D."""
 
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from box_method import Contact, Layer
+from dynamic_cases import RECOVERY
 from launch import ROOT, number_after, run
 from stacks import Case
 
@@ -124,6 +125,27 @@ def test_field_plate(demo):
     assert plane < number_after("plated:", output) < 0.7 * number_after("bare:", output)
 
 
+def test_mos_cv(demo):
+    output = demo("mos_cv.py", writes=["mos_cv.png", "mos_cv.csv"], ranks=1)
+    oxide = 3.9 * 8.854e-12 / 1e-8
+    assert 0.95 * oxide < number_after("quasi-static:", output) < oxide
+    # The oxide in series with the widest depletion layer.
+    width = np.sqrt(2 * 1.036e-10 * 0.95 / (1.602e-19 * 1e23))
+    assert number_after("MHz:", output) == pytest.approx(1 / (1 / oxide + width / 1.036e-10), 0.05)
+
+
+def test_reverse_recovery(demo):
+    output = demo("reverse_recovery.py", writes=["reverse_recovery.png"], ranks=1)
+    assert number_after("Forward:", output) == pytest.approx(49989.5, rel=1e-2)
+    assert number_after("60 ns:", output) == pytest.approx(RECOVERY[6], rel=0.2)
+
+
+def test_hysteresis(demo):
+    output = demo("hysteresis.py", writes=["hysteresis.png"], ranks=1)
+    assert number_after("upwards:", output) == pytest.approx(-186.747, rel=1e-3)
+    assert number_after("downwards:", output) == pytest.approx(-211.689, rel=1e-3)
+
+
 def test_fit_diode(demo):
     output = demo("fit_diode.py", writes=["fit_diode.png"], ranks=1)
     assert number_after("Lifetime:", output) == pytest.approx(2e-8, rel=0.03)
@@ -131,7 +153,9 @@ def test_fit_diode(demo):
     assert number_after("sweeps:", output) <= 10
 
 
-@pytest.mark.parametrize("name", ["solar_cell", "field_plate", "fit_diode"])
+@pytest.mark.parametrize(
+    "name", ["solar_cell", "field_plate", "fit_diode", "mos_cv", "reverse_recovery", "hysteresis"]
+)
 def test_device_demos_are_short(name):
     assert len((ROOT / f"demos/{name}.py").read_text().splitlines()) <= 50
 

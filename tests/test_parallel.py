@@ -43,6 +43,13 @@ def test_same_result_as_on_one_rank(name, ranks):
         assert np.allclose(results[case], values, rtol=1e-9, atol=1e-12), case
 
 
+def test_devices_in_time_and_frequency_are_as_on_one_rank():
+    """Round-off may change a step or a cell, so they agree only as far as their tolerances."""
+    results = numbers("dynamics", 2)
+    for case, values in serial("dynamics").items():
+        assert np.allclose(results[case], values, rtol=1e-3, atol=0), case
+
+
 def test_errors_reach_every_rank():
     assert numbers("errors", 2) == {"ranks that got through": 2}
 
