@@ -1,4 +1,4 @@
-"""Devices in time and frequency, with values that a separate code extrapolated to 1e-5 or better."""
+"""Devices in time and frequency, with values that a separate code extrapolated to 1e-5."""
 
 from dataclasses import replace
 

@@ -40,6 +40,7 @@ _STEPS_TO_REFINE = 3
 DRAWING_TOLERANCE = 0.03
 # In volts: where the search for a set flow ends.
 _GREATEST_VOLTAGE = 1e5
+_SETBACKS_BEFORE_TRACING = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -257,14 +258,15 @@ class Continuation:
 
     def _followed(self, state: CoupledState, voltages: np.ndarray) -> CoupledState:
         """A ramp stops at breakdown. From there, the curve of a single reservoir leads on."""
-        try:
+        moving = np.flatnonzero(state.voltages != voltages)
+        if not (state.model.reads_flux and len(moving) == 1 and self._reservoirs[moving[0]]):
             return self._ramp.follow(state, voltages, self._forcing)
-        except RampError as error:
-            moving = np.flatnonzero(error.state.voltages != voltages)
-            if not (state.model.reads_flux and len(moving) == 1 and self._reservoirs[moving[0]]):
-                raise
-            name = list(state.model.coupling.electrodes)[moving[0]]
+        with contextlib.suppress(RampError):
+            return self._ramp.follow(state, voltages, self._forcing, _SETBACKS_BEFORE_TRACING)
+        name, self._ramp.step = list(state.model.coupling.electrodes)[moving[0]], FIRST_STEP
+        with contextlib.suppress(SolverError):
             return self._traced(self._ramp.polish(state), name, voltages[moving[0]], math.nan)
+        return self._ramp.follow(state, voltages, self._forcing)
 
     def _reached(
         self,

@@ -9,7 +9,7 @@ import numpy as np
 
 from whdg_fenicsx.data.waveforms import SAME_TIME, Waveform, segments
 from whdg_fenicsx.method.coupled.revision import RegimeChoice
-from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.coupled.state import TINY, CoupledState
 from whdg_fenicsx.solvers.coupled.charges import least_charge
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
 from whdg_fenicsx.solvers.coupled.stepping import Node, Setting, Stepper, under
@@ -107,7 +107,7 @@ class March:
     def _noise(self, node: Node) -> float:
         """The round-off of the flows, which a shorter step makes worse."""
         potential = largest(self._comm, np.abs(node.state.traces[:, 0, 0]))
-        return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate
+        return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate + TINY
 
     def _faded(self, time: float) -> np.ndarray:
         """What is left by this time of the sizes that the flows have had."""

@@ -16,7 +16,7 @@ from whdg_fenicsx.meshing.refinement import mark_bulk, spare_splits
 from whdg_fenicsx.method.coupled.selection import RESOLVED_PECLET, with_safe_regimes
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree
-from whdg_fenicsx.solvers.adaptivity import CannotRefineError
+from whdg_fenicsx.solvers.adaptivity import CannotRefineError, advice_for
 from whdg_fenicsx.solvers.coupled.continuation import (
     DRAWING_TOLERANCE,
     Continuation,
@@ -187,6 +187,10 @@ class Passes:
         )
         return record, survey
 
+    def _unchecked(self, cause: SolverError | None) -> str:
+        advice = "" if self._path.is_adaptive else f" {advice_for(self._skeleton)}"
+        return f"The run that checks it, at one degree more, failed: {cause}{advice}"
+
     def _checked(
         self,
         initial: CoupledState,
@@ -208,10 +212,10 @@ class Passes:
         try:
             richer = self._run(self._path.richer(initial), _RICHER_SHARE * tolerance, None)[0]
         except SolverError as error:
-            return CheckedRun(record, errors, f"A run at one degree more failed: {error}")
+            return CheckedRun(record, errors, self._unchecked(error))
         errors = np.maximum(np.nan_to_num(1.5 * richer.differences(record), nan=np.inf), unseen)
         if richer.reached < record.reached:
-            return CheckedRun(record, errors, f"A run at one degree more failed: {richer.failure}")
+            return CheckedRun(record, errors, self._unchecked(richer.failure))
         return CheckedRun(richer, errors, "")
 
     def _mesh_for(
@@ -256,6 +260,7 @@ class Passes:
             min(_STEP_SHARE * self._rtol, _ROUGHEST),
         )
         best: CheckedRun | None = None
+        self._skeleton = initial.model.skeleton
         for check in range(_MOST_CHECKS):
             initial, record, survey, obstacle = self._mesh_for(initial, target, tolerance)
             found = self._checked(initial, record, survey, tolerance, target)

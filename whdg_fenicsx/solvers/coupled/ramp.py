@@ -17,7 +17,7 @@ from whdg_fenicsx.support.timing import log_once
 
 # Lengths of steps, in thermal units.
 FIRST_STEP, _SHORT_STEP, _LEAST_STEP = 7.7, 0.4, 4e-5
-_MOST_SETBACKS, _CAREFUL_SETBACKS = 60, 12
+MOST_SETBACKS, _CAREFUL_SETBACKS = 60, 12
 
 type _Progress = tuple[CoupledState, float]
 type Mend = Callable[[CoupledState], CoupledState]
@@ -62,7 +62,13 @@ class Ramp:
         state = with_suited_regimes(state, held=True)
         return self._after_step(state) if self._after_step else state
 
-    def follow(self, state: CoupledState, voltages: np.ndarray, forcing: float) -> CoupledState:
+    def follow(
+        self,
+        state: CoupledState,
+        voltages: np.ndarray,
+        forcing: float,
+        most_setbacks: int = MOST_SETBACKS,
+    ) -> CoupledState:
         """The solution at another setting."""
         comm, first = state.model.cells.comm, state.voltages
         dimming = state.forcing / forcing if forcing and state.forcing else 1.0
@@ -92,13 +98,13 @@ class Ramp:
                     (reach - done) * span / 3,
                 )
                 log_once(comm, "No convergence at %s V; trying a shorter step", goal[0])
-                if setbacks > _MOST_SETBACKS or self.step < _LEAST_STEP:
+                if setbacks > most_setbacks or self.step < _LEAST_STEP:
                     raise RampError.at(furthest[0] if unfinished > 2 else state, error) from None
                 if unfinished == 2 and reach == 1:
                     # Loose steps have passed over what is wrong. Converge at each from now on.
                     (state, done), failures, unfinished = start, 0, 3
                     self.step = max(self.step, span / 4)
-                    setbacks = max(setbacks, _MOST_SETBACKS - _CAREFUL_SETBACKS)
+                    setbacks = max(setbacks, most_setbacks - _CAREFUL_SETBACKS)
                 elif failures > 1 or self.step < _SHORT_STEP:
                     state, done = self._recover((state, done), start)
                 continue
