@@ -22,11 +22,11 @@ capacitor = sc.Device(
     material=[(lambda x: x[0] < 0, sc.SILICON_DIOXIDE), (lambda x: x[0] >= 0, silicon)],
     doping=-1e23,
     contacts={
-        "gate": sc.Gate(lambda x: x[0] < 1e-12 - OXIDE, offset=4.1),  # aluminium
+        "gate": sc.Gate(lambda x: x[0] < 1e-12 - OXIDE, offset=-0.5),  # aluminium
         "body": sc.Ohmic(lambda x: x[0] > LENGTH - 1e-12),
     },
 )
-ac = capacitor.admittance("gate", np.linspace(-3, 2, 41), [0, 0.02, 1e6], rtol=1e-3)
+ac = capacitor.admittance("gate", np.linspace(-2.5, 1.5, 41), [0, 0.02, 1e6], rtol=1e-3)
 
 ac.plot(output / "mos_cv.png")
 ac.write_csv(output / "mos_cv.csv")
