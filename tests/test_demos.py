@@ -1,5 +1,8 @@
-"""Every demo against a number, on two ranks but for the longer ones in 1D."""
+"""Every demo against a number. Some run on two ranks, and with DEMO_RANKS=2 all do."""
 
+import os
+import runpy
+import sys
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +15,8 @@ from stacks import Case
 
 @pytest.fixture
 def demo(tmp_path):
-    def run_demo(name, *arguments, writes, ranks=2):
+    def run_demo(name, *arguments, writes, ranks=1):
+        ranks = int(os.environ.get("DEMO_RANKS", ranks))
         output = run(ROOT / "demos" / name, *arguments, ranks=ranks, cwd=tmp_path)
         assert all((tmp_path / "results" / file).exists() for file in writes)
         return output
@@ -28,7 +32,7 @@ def test_boundary_layer(demo, ranks):
 
 
 def test_gmsh_annulus(demo):
-    output = demo("gmsh_annulus.py", writes=["annulus.png", "annulus.bp/md.idx"])
+    output = demo("gmsh_annulus.py", writes=["annulus.png", "annulus.bp/md.idx"], ranks=2)
     expected = 6 * np.pi / (1 - 0.2**3)
     assert number_after("Flux into the wire:", output) == pytest.approx(expected, rel=1e-4)
 
@@ -82,12 +86,12 @@ def test_demos_are_short(name):
 
 
 def test_diode_iv(demo):
-    output = demo("diode_iv.py", writes=["diode.csv", "diode_iv.png", "diode_bands.png"])
+    output = demo("diode_iv.py", writes=["diode.csv", "diode_iv.png", "diode_bands.png"], ranks=2)
     assert number_after("0.8 V:", output) == pytest.approx(15946279.9, rel=2e-4)
 
 
 def test_mosfet(demo):
-    output = demo("mosfet.py", "--gate", 0.5, writes=["mosfet.csv", "mosfet.bp/md.idx"])
+    output = demo("mosfet.py", "--gate", 0.5, writes=["mosfet.csv", "mosfet.bp/md.idx"], ranks=2)
     assert number_after("0.5 V:", output) == pytest.approx(5.90068054e-06, rel=1e-2)
 
 
@@ -126,7 +130,7 @@ def test_field_plate(demo):
 
 
 def test_mos_cv(demo):
-    output = demo("mos_cv.py", writes=["mos_cv.png", "mos_cv.csv"], ranks=1)
+    output = demo("mos_cv.py", writes=["mos_cv.png", "mos_cv.csv"])
     oxide = 3.9 * 8.854e-12 / 1e-8
     assert 0.95 * oxide < number_after("quasi-static:", output) < oxide
     # The oxide in series with the widest depletion layer.
@@ -135,19 +139,19 @@ def test_mos_cv(demo):
 
 
 def test_reverse_recovery(demo):
-    output = demo("reverse_recovery.py", writes=["reverse_recovery.png"], ranks=1)
+    output = demo("reverse_recovery.py", writes=["reverse_recovery.png"])
     assert number_after("Forward:", output) == pytest.approx(49989.5, rel=1e-2)
-    assert number_after("60 ns:", output) == pytest.approx(RECOVERY[6], rel=0.2)
+    assert number_after("60 ns:", output) == pytest.approx(RECOVERY[6], rel=0.05)
 
 
 def test_hysteresis(demo):
-    output = demo("hysteresis.py", writes=["hysteresis.png"], ranks=1)
+    output = demo("hysteresis.py", writes=["hysteresis.png"])
     assert number_after("upwards:", output) == pytest.approx(-186.747, rel=1e-3)
     assert number_after("downwards:", output) == pytest.approx(-211.689, rel=1e-3)
 
 
 def test_fit_diode(demo):
-    output = demo("fit_diode.py", writes=["fit_diode.png"], ranks=1)
+    output = demo("fit_diode.py", writes=["fit_diode.png"])
     assert number_after("Lifetime:", output) == pytest.approx(2e-8, rel=0.03)
     assert number_after("donors:", output) == pytest.approx(3e22, rel=0.03)
     assert number_after("sweeps:", output) <= 10
@@ -160,7 +164,11 @@ def test_device_demos_are_short(name):
     assert len((ROOT / f"demos/{name}.py").read_text().splitlines()) <= 50
 
 
-def test_every_demo_takes_help():
+def test_every_demo_takes_help(monkeypatch, capsys):
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 14
-    assert all("--output" in run(script, "--help") for script in scripts)
+    assert len(scripts) == 17
+    monkeypatch.setattr(sys, "argv", ["demo", "--help"])
+    for script in scripts:
+        with pytest.raises(SystemExit, match="0"):
+            runpy.run_path(str(script), run_name="__main__")
+        assert "--output" in capsys.readouterr().out

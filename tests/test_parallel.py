@@ -56,6 +56,9 @@ def test_errors_reach_every_rank():
 
 def test_ranks_may_compile_at_once(tmp_path):
     script = "from whdg_fenicsx import kernels; print(kernels.library().lane_count(), end=' ')"
-    output = run("-c", script, ranks=2, env={"XDG_CACHE_HOME": str(tmp_path)})
+    # The race is the same without the optimiser, which takes most of the time.
+    (compiler := tmp_path / "cc").write_text('#!/bin/sh\nexec cc "$@" -O0 -fno-lto\n')
+    compiler.chmod(0o755)
+    output = run("-c", script, ranks=2, env={"XDG_CACHE_HOME": str(tmp_path), "CC": str(compiler)})
     assert "".join(output.split()) in ("44", "88")
     assert len(list((tmp_path / "fenics").iterdir())) == 1
