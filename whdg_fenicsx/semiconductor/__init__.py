@@ -33,7 +33,7 @@ from whdg_fenicsx.semiconductor.recombination import SRH, Auger, Chynoweth, Radi
 from whdg_fenicsx.semiconductor.results import OperatingPoint
 from whdg_fenicsx.semiconductor.solar import SolarCell
 from whdg_fenicsx.semiconductor.sweeps import SweepError
-from whdg_fenicsx.semiconductor.transient import Transient
+from whdg_fenicsx.semiconductor.switching import Transient
 
 __all__ = [
     "ALUMINIUM_OXIDE",

@@ -18,7 +18,7 @@ from whdg_fenicsx.semiconductor.parameters import ANY_NUMBER
 from whdg_fenicsx.semiconductor.results import OperatingPoint
 from whdg_fenicsx.semiconductor.solar import SolarCell, solve_solar_cell
 from whdg_fenicsx.semiconductor.study import Study
-from whdg_fenicsx.semiconductor.transient import Transient, Wave, create_protocol, run_transient
+from whdg_fenicsx.semiconductor.switching import Transient, Wave, create_protocol, run_transient
 from whdg_fenicsx.trace.options import SolverOptions
 
 type Bias = Mapping[str, npt.ArrayLike | Current]

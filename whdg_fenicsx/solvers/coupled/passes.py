@@ -24,10 +24,10 @@ from whdg_fenicsx.solvers.coupled.continuation import (
     field_errors,
 )
 from whdg_fenicsx.solvers.coupled.estimates import goal_errors, voltage_scales
-from whdg_fenicsx.solvers.coupled.marching import March, Progress, Protocol, StepError
 from whdg_fenicsx.solvers.coupled.newton import TIGHT
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
 from whdg_fenicsx.solvers.coupled.records import Record
+from whdg_fenicsx.solvers.coupled.steering import March, Progress, Protocol, StepError
 from whdg_fenicsx.solvers.coupled.stepping import Stepper
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest, total, totals

@@ -9,7 +9,7 @@ from whdg_fenicsx.data.waveforms import SAME_TIME
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.charges import charge_scales
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
-from whdg_fenicsx.solvers.coupled.marching import Progress, Protocol, StepError
+from whdg_fenicsx.solvers.coupled.steering import Progress, Protocol, StepError
 from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper, blended
 from whdg_fenicsx.solvers.multistep import blend, lagrange_weights
 from whdg_fenicsx.support.parallel import total
