@@ -78,6 +78,12 @@ def test_a_callable_with_a_jump_a_corner_and_a_narrow_pulse():
     )
 
 
+def test_picoseconds_count_after_a_minute():
+    corners, times = [(0, 0), (60, 0), (60 + 2.0**-40, 1)], 60 + 2.0**-41 * np.arange(4)
+    run = capacitor().transient({"a": corners}, times, progress=False)
+    assert run.current["a"] / (1e-4 * 2.0**40) == pytest.approx([0, 1, 1, 0], abs=1e-9)
+
+
 def test_a_set_current_charges_a_gate():
     run = capacitor().transient({"a": sc.Current([(0, 0), (2, 1e-4)])}, [1, 3], 1e-4, **QUICK)
     assert run.voltage["a"] == pytest.approx([0.25, 2], rel=1e-4)

@@ -315,11 +315,12 @@ def signals(seed):
 
 
 def switches(seed):
-    """A jump or a ramp from one voltage to another, followed for three decades in time."""
+    """A jump or a ramp from one voltage to another, followed during the ramp and after it."""
     dice, case, device = _device_with_laws(seed)
     first, last = dice.rng.permutation([0.0, *case.voltages])[:2]
-    times = dice.decades(-11, -5) * np.logspace(0, 3, 7)
-    corners = [(0.0, first), (dice.pick(0, 0.3, 20) * times[0], last)]
+    ramp = dice.decades(-11, -6)
+    times = ramp * np.array([0.03, 0.1, 0.3, 0.6, 0.9, 1.3, 4])
+    corners = [(0.0, first), (ramp if ramp > 3e-10 else 0.0, last)]
     run = device.transient({"left": corners}, times, dice.rtol, fields=False, progress=False)
     try:
         expected, bounds = box_dynamics.transient(case, corners, times, level=7, tolerance=1e-2)

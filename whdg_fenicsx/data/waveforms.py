@@ -2,7 +2,6 @@
 
 import bisect
 import contextlib
-import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -14,8 +13,6 @@ from whdg_fenicsx.data.coefficients import finite_numbers
 # A callable is sampled in so many even windows, and in those between the times that are asked for.
 _WINDOWS, _POINTS = 256, 17
 _MOST_BREAKS = 10_000
-# Times that differ by less than this share of their size are one.
-SAME_TIME = 1e-12
 
 
 class Waveform:
@@ -99,7 +96,7 @@ class CalledWaveform(Waveform):
     def _zoom(self, start: float, stop: float) -> tuple[float, float] | None:
         """A break and its width. Unlike a smooth curve, it stays rough as the window narrows."""
         before, slow, span = math.inf, 0, stop - start
-        while stop - start > max(SAME_TIME * abs(stop) / 10, 1e-15 * span):
+        while stop - start > max(2e-14 * abs(stop), 1e-15 * span):
             times = np.linspace(start, stop, _POINTS)
             roughness = np.abs(np.diff([self._at(time) for time in times.tolist()], 4))
             if (worst := roughness.max()) <= self._noise:
@@ -130,10 +127,3 @@ class CalledWaveform(Waveform):
             for time, sense in ((begin, 1), (end, -1))
         )
         return lambda elapsed: self._at(min(max(begin + elapsed, first), last))
-
-
-def segments(waveforms: Sequence[Waveform], begin: float, end: float) -> list[tuple[float, float]]:
-    """The spans in which none of them has a corner."""
-    inner = {time for each in waveforms for time in each.breaks if begin < time < end}
-    spans = itertools.pairwise([begin, *sorted(inner), end])
-    return [(a, b) for a, b in spans if b - a > SAME_TIME * abs(b)]

@@ -20,7 +20,7 @@ from whdg_fenicsx.semiconductor.sweeps import finish
 from whdg_fenicsx.semiconductor.tables import named, pretty, write_columns
 from whdg_fenicsx.solvers.coupled.continuation import Outcome, field_errors
 from whdg_fenicsx.solvers.coupled.passes import CheckedRun, Passes
-from whdg_fenicsx.solvers.coupled.steering import Protocol
+from whdg_fenicsx.solvers.coupled.protocols import Protocol
 from whdg_fenicsx.solvers.coupled.terminals import Terminals
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.files import PathLike

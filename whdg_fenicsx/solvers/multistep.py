@@ -6,6 +6,7 @@ That is a backward Euler step from a combination of the earlier values, so it ta
 
 import math
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,8 +15,8 @@ GREATEST_ORDER = 5
 _MOST_GROWTH = math.nan, 6.0, 2.2, 1.7, 1.5, 1.35
 
 
-def lagrange_weights(times: Sequence[float], time: float) -> list[float]:
-    """Those of values at these times, for their polynomial at another."""
+def lagrange_weights(times: Sequence[float], time: Any) -> list[Any]:
+    """Those of values at these times, for their polynomial at another, or at an array of them."""
     return [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from whdg_fenicsx.data.waveforms import SAME_TIME
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.charges import charge_scales
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
-from whdg_fenicsx.solvers.coupled.steering import Progress, Protocol, StepError
+from whdg_fenicsx.solvers.coupled.protocols import Protocol
+from whdg_fenicsx.solvers.coupled.steering import Progress, StepError
 from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper, blended
 from whdg_fenicsx.solvers.multistep import blend, lagrange_weights
 from whdg_fenicsx.support.parallel import total
@@ -41,9 +41,7 @@ class Record:
         self.steps = -1
         self._places: list[tuple[float, list[_Kept]]] = []
         first = replace(first, flows=first.flows * (not at_rest))
-        still = np.searchsorted(
-            protocol.times, protocol.begin + SAME_TIME * abs(protocol.begin), "right"
-        )
+        still = protocol.results_by(protocol.begin)
         self.add(
             Progress(
                 protocol.begin, [first], range(still), 1.0, least_flows(first.state, first.cuts)

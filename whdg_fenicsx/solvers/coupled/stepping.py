@@ -1,6 +1,6 @@
 """Multistep steps of a problem with electrodes, whose flows hold the change of their charges."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -17,6 +17,7 @@ from whdg_fenicsx.solvers.coupled.confined import confined_regions
 from whdg_fenicsx.solvers.coupled.cuts import Cut, reservoir_cuts
 from whdg_fenicsx.solvers.coupled.damping import keep_positive
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
+from whdg_fenicsx.solvers.coupled.protocols import Setting
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
 from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_weights
 from whdg_fenicsx.support.errors import SolverError
@@ -27,20 +28,11 @@ _FOR_FLUX_LAWS = 0.02
 
 
 @dataclass(frozen=True, eq=False)
-class Setting:
-    """What a problem is driven with at one time; see `CoupledState`."""
-
-    voltages: np.ndarray
-    drives: Mapping[str, float]
-    forcing: float
-
-
-@dataclass(frozen=True, eq=False)
 class Node:
     """A solution in a run.
 
     Attributes:
-        time: Since the last corner of the waveforms, so that picoseconds count after minutes.
+        time: In its `Leg`.
         held: All that a step starts from, as `Stepper.parts` splits it.
         start: The `held` that its own step started from.
         flows: By electrode.
@@ -172,7 +164,7 @@ class Stepper:
     def first_step(self, node: Node, time: float, setting: Setting, jumps: bool) -> Node:
         """From a corner. The way across a jump of the voltages may be a ramp at this one step."""
         try:
-            return self.step([replace(node, time=0.0)], 1, time, setting)
+            return self.step([node], 1, time, setting)
         except SolverError:
             if not jumps:
                 raise
