@@ -27,7 +27,11 @@ class Waveform:
     def __init__(self, name: str, corners: Any, unit: float = 1.0) -> None:
         if isinstance(corners, list | tuple) and len({np.shape(each) for each in corners}) > 1:
             raise ValueError(f"{name} must be a list of corners (t, value).")
-        table = finite_numbers(name, corners)
+        table: np.ndarray = (
+            finite_numbers(name, corners)
+            if np.asarray(corners).dtype.kind in "biuf"
+            else np.empty(0)
+        )
         if table.ndim and (table.ndim != 2 or table.shape[1] != 2 or not len(table)):
             raise ValueError(
                 f"{name} must be a number, a list of corners (t, value) or a callable of t."
@@ -62,13 +66,16 @@ class CalledWaveform(Waveform):
         self, name: str, function: Callable[[float], Any], times: Sequence[float], unit: float = 1.0
     ) -> None:
         self._name, self._function, self._begin, self._unit = name, function, times[0], unit
+        self._precision = 1e-13
         span, asked = times[-1] - times[0], np.array(times[:: 1 + len(times) // _WINDOWS])
         early = times[0] + span * np.logspace(-15, 0, 46)
         edges = np.unique([*np.linspace(times[0], times[-1], _WINDOWS + 1), *asked, *early])
         grid = np.unique([*np.linspace(edges[:-1], edges[1:], _POINTS).ravel(), *times])
         self.samples = np.array([grid, [self._at(time) for time in grid.tolist()]])
         self.least = self.samples[1].min()
-        self._noise = 1e-9 * np.ptp(self.samples[1]) + 1e-13 * np.abs(self.samples[1]).max()
+        self._noise = (
+            1e-9 * np.ptp(self.samples[1]) + self._precision * np.abs(self.samples[1]).max()
+        )
         self._widths = {times[0]: 0.0}  # How well each break is known.
         # The windows overlap, since none sees a corner at its own end.
         for before, start, stop, after in zip(
@@ -89,6 +96,10 @@ class CalledWaveform(Waveform):
         value = self._function(time)
         if type(value) is float and math.isfinite(value):
             return value / self._unit
+        if np.asarray(value).dtype.kind not in "biuf":
+            raise TypeError(f"{self._name} must return one real number, not {value!r:.60}.")
+        if np.asarray(value).dtype == np.float32:
+            self._precision = 1e-5
         if (number := finite_numbers(f"{self._name}, at t = {time:g},", value)).size != 1:
             raise ValueError(f"{self._name} must return one number, not {value!r:.60}.")
         return number.item() / self._unit
