@@ -2,6 +2,9 @@
 
 import csv
 import math
+import warnings
+
+from mpi4py import MPI
 
 import dynamic_cases as cases
 import numpy as np
@@ -10,11 +13,12 @@ import trials
 import ufl
 from box_method import Layer
 from device_cases import CHARGE, VT, bar, material
-from dolfinx import fem
+from dolfinx import fem, mesh
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from law_stacks import REFERENCES
 from scipy.integrate import solve_ivp
+from scipy.special import erfc
 from stacks import Case
 
 import whdg_fenicsx as whdg
@@ -238,3 +242,40 @@ def test_the_breaks_of_a_callable_are_found(jump, corner, decade):
 
     breaks = CalledWaveform("wave", wave, [0.0, span]).breaks
     assert np.divide(breaks, span) == pytest.approx([0, jump, corner], abs=1e-6)
+
+
+def test_a_weak_flash_is_right_or_warned_of():
+    """The holes are 1e-7 of the electrodes' charge. The current is the share in flight."""
+    length, bias, mobility = 1e-4, 10.0, 0.04
+    ends = {"a": lambda x: x[0] < 1e-12, "c": lambda x: x[0] > 0.9999 * length}
+    device = sc.Device(
+        mesh.create_interval(MPI.COMM_SELF, 100, (0, length)),
+        material=sc.Semiconductor(
+            permittivity=1e-10,
+            electron_mobility=0.1,
+            hole_mobility=mobility,
+            conduction_band_edge=-4.0,
+            valence_band_edge=-6.4,
+            conduction_band_density=1e25,
+            valence_band_density=1e25,
+        ),
+        generation=lambda x: 1e24 * np.exp(-x[0] / 1e-6),
+        contacts={name: sc.Schottky(where, 1.2, 1e5, 1e5) for name, where in ends.items()},
+    )
+    shares, flash = (
+        np.array([0.3, 0.5, 0.7, 0.85, 1, 1.2]),
+        [(0, 0), (0, 1), (1e-11, 1), (1e-11, 0)],
+    )
+    times = np.r_[0, shares] * length**2 / (mobility * bias)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        current = device.transient({"a": bias}, times, light=flash, **QUICK).current["a"]
+    in_flight = erfc((shares + 0.01 - 1) / np.sqrt(4 * VT / bias * shares)) / 2
+    is_right = current[1:] / current[1] == pytest.approx(in_flight, abs=0.05)
+    assert is_right or any(each.category is whdg.AccuracyWarning for each in caught)
+
+
+def test_a_waveform_in_single_precision_charges_a_capacitor():
+    device, times = capacitor(), np.linspace(0, 1e-6, 5)
+    run = device.transient({"a": lambda t: np.float32(1e6 * t)}, times, **QUICK)
+    assert run.charge["a"][1:] == pytest.approx(1e-4 * 1e6 * times[1:], rel=1e-4)

@@ -15,8 +15,9 @@ from whdg_fenicsx.support.parallel import largest, total
 
 # A flow counts against this share of the largest, and of one that would have moved all that has.
 _FLOOR = 1e-6
-# So it does against one of which this share is round-off.
-_RESOLVED = 1e-4
+# So it does against one of which this share is round-off, but no more than the second share of
+# that which would have moved all: a weak signal must not hide below it.
+_RESOLVED, _SIGNIFICANT = 1e-4, 1e-3
 # And against this share of what it has been within about this share of the time since the corner.
 _NEARBY = 0.1
 # Over the tolerance: the error of the flows, which does not add up, and that of the reactions.
@@ -42,6 +43,7 @@ class Gauge:
         thermal = model.terms(model.inputs_for(0 * first.state.densities()), 0.0).loss
         self._least_losses = total(self._comm, np.abs(thermal) * model.spaces.measure)
         self._least_losses += self._least_flows.max()
+        self._forcing = first.state.forcing
         self.restart()
 
     def restart(self) -> None:
@@ -52,7 +54,11 @@ class Gauge:
         """Take a step into account."""
         self._recent, self._time = np.maximum(self._faded(node.time), np.abs(node.flows)), node.time
         self._most_moved = max(self._most_moved, self._moved(node))
-        if node.time > 2 * self._renewed:
+        if (
+            node.time > 2 * self._renewed
+            or not self._forcing / 2 <= node.state.forcing <= 2 * self._forcing
+        ):
+            self._forcing = node.state.forcing
             self._least_flows, self._renewed = least_flows(node.state, node.cuts), node.time
 
     def _faded(self, time: float) -> np.ndarray:
@@ -64,7 +70,7 @@ class Gauge:
         charged = np.abs(parts(node.held)[2] - parts(first.held)[2]).max() / self._unit
         return total(self._comm, np.abs(node.amounts - first.amounts)) / 2 + charged
 
-    def _noise(self, node: Node) -> float:
+    def noise(self, node: Node) -> float:
         """The round-off of the flows, which a shorter step makes worse."""
         potential = largest(self._comm, np.abs(node.state.traces[:, 0, 0]))
         return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate + TINY
@@ -72,23 +78,23 @@ class Gauge:
     def floor(self, node: Node) -> np.ndarray:
         """By electrode, the flow that smaller ones are measured against."""
         least = _FLOOR * max(np.abs(node.flows).max(), self._most_moved / node.time)
-        floor = np.maximum(self._least_flows, max(least, self._noise(node) / _RESOLVED))
+        noisy, moved = self.noise(node) / _RESOLVED, max(self._most_moved, self._moved(node))
+        if moved > 3 * self.noise(node) / node.state.rate:
+            noisy = min(noisy, _SIGNIFICANT * moved / node.time)
+        floor = np.maximum(self._least_flows, max(least, noisy))
         return np.maximum(floor, _NEARBY * self._faded(node.time))
 
     def allowed_defect(self, node: Node) -> float:
         """The square of a small correction counts, where it multiplies a large neutral charge."""
         size = max(np.abs(node.flows).max(), self.floor(node).min())
-        return self._tolerance * size / 3 + 10 * self._noise(node)
+        return self._tolerance * size / 3 + 10 * self.noise(node)
 
     def _state_norm(self, node: Node) -> Callable[[np.ndarray, np.ndarray], float]:
         """For changes of the traces' mean potentials and of the amounts."""
-        comm, span, moved = (
-            self._comm,
-            potential_span(node.state),
-            self._moved(node) + self._least_amount,
-        )
+        comm, span = self._comm, potential_span(node.state)
+        scale = self._moved(node) + self._least_amount
         return lambda psi, amounts: max(
-            largest(comm, np.abs(psi)) / span, total(comm, np.abs(amounts)) / moved
+            largest(comm, np.abs(psi)) / span, total(comm, np.abs(amounts)) / scale
         )
 
     def change(self, before: Node, after: Node) -> float:
@@ -98,8 +104,10 @@ class Gauge:
 
     def excess(self, nodes: Sequence[Node], weight: float) -> Callable[[int], float]:
         """By order, the last step's error over the tolerance. That of the flows has a weight."""
-        new, tolerance, noise = nodes[-1], self._tolerance, self._noise(nodes[-1])
+        new, tolerance, noise = nodes[-1], self._tolerance, self.noise(nodes[-1])
         least = np.abs(np.clip(0, *np.sort([new.flows, nodes[-2].flows], axis=0)))
+        # Shorter steps make round-off worse. A weak signal is left to the check of the whole run.
+        least = np.maximum(least, noise / _RESOLVED)
         flows = _OF_FLOWS * tolerance * np.maximum(least, self.floor(new)) / weight**1.5
         # What keeps the flows from adding up to zero is no error of the step either.
         passing = (flows + 10 * max(noise, abs(new.flows.sum()))) / new.state.rate

@@ -6,6 +6,7 @@ cells split. That is the result, and the difference of the two is its error.
 """
 
 import contextlib
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
@@ -42,6 +43,10 @@ _LENIENCE = 4.0
 _NEAR, _NEARLY = 30.0, 3.0
 # So many runs refine for the fields alone. What is left then is mostly in very sparse densities.
 _RUNS_FOR_FIELDS = 2
+_ROUND_OFF = (
+    "Round-off may keep it from falling further, since the currents move very little beside the "
+    "charge that is there. A stronger signal would help."
+)
 # By dimension, how many of the results are estimated in one run.
 _ESTIMATED = {1: 40, 2: 10, 3: 6}
 
@@ -76,7 +81,11 @@ class Passes:
         self._hard: set[int] = set()
 
     def _run(
-        self, initial: CoupledState, tolerance: float, target: float | None
+        self,
+        initial: CoupledState,
+        tolerance: float,
+        target: float | None,
+        most_steps: float = math.inf,
     ) -> tuple[Record, Scout]:
         """With a scout, if there is a target for it."""
         newton, self._count = self._path.newton, self._count + 1
@@ -93,7 +102,7 @@ class Passes:
         results = {*range(self._count * 7 % stride, count, stride), count - 1, *self._hard}
         scout = Scout(self._path, stepper, target or 1.0, results)
         try:
-            for progress in March(stepper, self._protocol, tolerance):
+            for progress in March(stepper, self._protocol, tolerance, most_steps):
                 record.add(progress)
                 if target:
                     scout.look(progress, record)
@@ -135,13 +144,21 @@ class Passes:
                 initial = self._path.on_finer_mesh(initial, suspects)
                 unseen = target * total(cells.comm, scout.doubts[~suspects])
         try:
-            richer = self._run(self._path.richer(initial), _RICHER_SHARE * tolerance, None)[0]
+            richer = self._run(
+                self._path.richer(initial), _RICHER_SHARE * tolerance, None, 10 * record.steps + 300
+            )[0]
         except SolverError as error:
             return CheckedRun(record, errors, self._unchecked(initial, error))
         errors = np.maximum(np.nan_to_num(1.5 * richer.differences(record), nan=np.inf), unseen)
         if richer.reached < record.reached:
             return CheckedRun(record, errors, self._unchecked(initial, richer.failure))
-        return CheckedRun(richer, errors, "")
+        failing = np.flatnonzero(errors[0, : record.reached].max(axis=1) > self._rtol).tolist()
+        is_noise = (
+            bool(failing)
+            and unseen <= self._rtol
+            and all(richer.is_noise(record, i) for i in failing)
+        )
+        return CheckedRun(richer, errors, _ROUND_OFF if is_noise else "")
 
     def _mesh_for(
         self, initial: CoupledState, target: float, finest: float
@@ -198,7 +215,7 @@ class Passes:
                 best = replace(found, obstacle=obstacle or found.obstacle)
             if worst.max(initial=0) <= 1 or obstacle or found.record.failure or not self._path.rtol:
                 break
-            if is_stuck:
+            if is_stuck or (check and found.obstacle == _ROUND_OFF):
                 break
             factor, self._hard = np.clip(2 * worst.max(), 3, 30), {*self._hard, int(worst.argmax())}
             # If that has not helped, the estimates miss the cause, and must fall whatever they are.

@@ -33,9 +33,9 @@ class Record:
     def __init__(self, stepper: Stepper, protocol: Protocol, at_rest: bool) -> None:
         self._stepper, self._protocol, first = stepper, protocol, stepper.initial
         self.model = stepper.model
-        shape = 6, len(protocol.times), len(first.flows)
-        self.flows, self.charges, self.voltages, self._defects, *self._floors = np.full(
-            shape, np.nan
+        shape = 7, len(protocol.times), len(first.flows)
+        self.flows, self.charges, self.voltages, self._defects, self._noise, *self._floors = (
+            np.full(shape, np.nan)
         )
         self.failure: StepError | None = None
         self.steps = -1
@@ -57,7 +57,10 @@ class Record:
         """The most that is on an electrode, in the space charge, or has moved; as an amount."""
         model, moved = self._stepper.model, np.abs(node.amounts - self._stepper.initial.amounts)
         scales = charge_scales(node.state, self._stepper.parts(node.held)[2])
-        return max(scales.max() / model.coupling.unit_charge, total(model.cells.comm, moved))
+        return max(
+            scales.max() / model.coupling.unit_charge,
+            total(model.cells.comm, moved),
+        )
 
     def add(self, progress: Progress) -> None:
         """Read the results that a step has passed off its polynomial."""
@@ -84,6 +87,7 @@ class Record:
             self.charges[i] = blend(weights, charges)
             self.voltages[i] = blend(weights, [node.state.voltages for node in nodes])
             self._floors[0][i], self._floors[1][i] = progress.floor, scales
+            self._noise[i] = progress.noise
             self._places.append((elapsed, bare))
 
     def state(self, i: int) -> tuple[CoupledState, np.ndarray]:
@@ -98,6 +102,12 @@ class Record:
         forcing = blend(weights, [np.array(node.state.forcing) for node in nodes]).item()
         state = replace(state, voltages=self.voltages[i], forcing=max(forcing, 0.0))
         return state, blend(weights, [node.amounts for node in nodes])
+
+    def is_noise(self, other: "Record", i: int) -> bool:
+        """Whether round-off explains how their flows differ at one of the times."""
+        return bool(
+            (np.abs(self.flows - other.flows)[i] < 10 * np.fmax(self._noise, other._noise)[i]).all()
+        )
 
     def differences(self, other: "Record") -> np.ndarray:
         """The relative ones [flow or charge, time, electrode]. For a set flow, the voltage's."""

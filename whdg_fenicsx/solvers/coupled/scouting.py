@@ -56,7 +56,8 @@ class Scout:
         richer = raise_degree(replace(node.state, model=model, held=None), model.richer_alike)
         richer = stepper.started(richer, start, rate, richer.model)
         flows = np.maximum(
-            np.abs([each.flows for each in progress.nodes[-3:]]).max(0), progress.floor
+            np.abs([each.flows for each in progress.nodes[-3:]]).max(0),
+            np.maximum(progress.floor, progress.noise / self._target),
         )
         sizes = zip(node.cuts, flows.tolist(), voltage_scales(state).tolist(), strict=True)
         scales = {name: volts if name in state.drives else flow for name, flow, volts in sizes}

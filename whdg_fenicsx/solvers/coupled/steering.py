@@ -37,7 +37,8 @@ class Progress:
         nodes: Those of the step's polynomial. The last is its end.
         results: The places of the protocol's times that it has passed.
         weight: How much an error at its end matters to the next result, up to 1.
-        floor: See `Gauge.floor`.
+        floor: See `Gauge`.
+        noise: Likewise.
     """
 
     begin: float
@@ -45,14 +46,18 @@ class Progress:
     results: range
     weight: float
     floor: np.ndarray
+    noise: float = 0.0
 
 
 class March:
     """Iterate over it for its `Progress`."""
 
-    def __init__(self, stepper: Stepper, protocol: Protocol, tolerance: float) -> None:
+    def __init__(
+        self, stepper: Stepper, protocol: Protocol, tolerance: float, most_steps: float
+    ) -> None:
         self._stepper, self._protocol, self._tolerance = stepper, protocol, tolerance
         self._gauge, self._choice = Gauge(stepper, tolerance), RegimeChoice(stepper.initial.state)
+        self._steps_left = most_steps
         self._nodes, self._comm = [stepper.initial], stepper.model.cells.comm
 
     def _first_node(self, leg: Leg, corner: Node) -> Node:
@@ -110,6 +115,9 @@ class March:
         first = length = self._nodes[0].time
         order, failures, done = 1, 0, 0
         while (now := self._nodes[-1].time) < leg.span:
+            if (steps_left := self._steps_left - 1) < 0:
+                raise SolverError("It needs far more steps than the run before it.")
+            self._steps_left = steps_left
             rest, known = leg.span - now, len(self._nodes)
             time = leg.span if length > 0.95 * rest else now + min(length, rest / 2)
             length, weight = time - now, min(2 * time / leg.waits[done], 1.0)
@@ -135,7 +143,14 @@ class March:
             before, done = done, min(bisect.bisect(leg.waits, time), len(leg.waits) - 1)
             results = range(leg.first_result + before, leg.first_result + done)
             polynomial = [node for node in nodes[-order - 2 :] if node.time > first]
-            yield Progress(leg.begin, polynomial, results, weight, self._gauge.floor(new))
+            yield Progress(
+                leg.begin,
+                polynomial,
+                results,
+                weight,
+                self._gauge.floor(new),
+                self._gauge.noise(new),
+            )
             order, growth = next_step(order, known, excess)
             length, failures = length * (min(growth, 1) if failures else growth), 0
             self._nodes = [
