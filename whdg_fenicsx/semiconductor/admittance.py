@@ -161,7 +161,7 @@ class Admittance:
             if not by_voltage:
                 least = self.frequency[self.frequency > 0].min(initial=np.inf)
                 ax.set_xscale("log") if self.frequency.all() else ax.set_xscale(
-                    "symlog", linthresh=min(least, 1e300)
+                    "symlog", linthresh=min(least, 1e300), linscale=2
                 )
             if np.nanmin(values, initial=np.inf) > 0 and np.nanmax(
                 values, initial=0

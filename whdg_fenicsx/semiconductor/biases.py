@@ -93,6 +93,8 @@ class Biases:
         if contact in (bias or {}):
             raise ValueError(f"{contact!r} is swept, so it cannot be in bias too.")
         is_driven = isinstance(values, Current)
+        if isinstance(values, list | tuple) and any(isinstance(each, Current) for each in values):
+            raise TypeError("Give the currents of a sweep as one Current of a list.")
         count = finite_numbers(
             *(("currents", values.value) if is_driven else ("voltages", values))
         ).size

@@ -1,5 +1,6 @@
 """A device, and all that can be asked of it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -151,7 +152,7 @@ class Device:
         Args:
             contact: It starts at 0 V, unless `bias` says otherwise.
             voltage: The curve ends where it reaches this, in V.
-            current: Or this, if that comes first.
+            current: Or this, if that comes first. One of the two may be infinite.
             rtol: As for `sweep`, and so are the rest.
             bias: Where the contacts start, and where the others stay.
             max_cells: See `sweep`.
@@ -161,7 +162,10 @@ class Device:
         start = Biases.checked(self._layout, bias or {}, 1)
         Biases.checked(self._layout, {**(bias or {}), contact: Current(0.0)}, 1)
         for name, value in (("voltage", voltage), ("current", current)):
-            ANY_NUMBER.check(name, value)
+            if not (isinstance(value, float) and math.isinf(value)):
+                ANY_NUMBER.check(name, value)
+        if math.isinf(voltage) and math.isinf(current):
+            raise ValueError("The voltage or the current at which the curve ends must be finite.")
         study = self._study(rtol, max_cells, fields)
         return sweeps.trace(study, contact, start, float(voltage), float(current), progress)
 

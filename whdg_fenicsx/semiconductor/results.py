@@ -45,7 +45,7 @@ class OperatingPoint:
         errors: By contact, the estimated error of its current, relative to that current. One below
             a millionth of the largest, or a thousandth of the light's, is measured against that.
             In equilibrium, the local error of the potential in kT/q, and so of the charges. Where
-            the current is set, the relative error of the voltage.
+            the current is set, the error of the voltage, relative to it or to kT/q.
         error: The largest of them.
         charge_errors: The same for each `charge`. One below a tenth of the largest, or of the
             space charge of either sign, is measured against that.

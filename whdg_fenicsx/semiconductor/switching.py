@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -184,6 +184,7 @@ def create_protocol(
         for name, wave in given.items()
     ]
     waves.append(("light", float(study.is_lit) if light is None else light, 1.0))
+    waves = [(name, list(w) if isinstance(w, Iterator) else w, unit) for name, w, unit in waves]
     with collectively(study.comm):
         corners = [Waveform(*each).breaks[:1] for each in waves if not callable(each[1])]
         begin = min(

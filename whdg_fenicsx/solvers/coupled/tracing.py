@@ -139,6 +139,7 @@ class Tracer:
         length, rescues = 1.0, 0
         for _ in range(_MOST_STEPS):
             if (point.place == ends).any():
+                axis = int((point.place == ends).argmax())
                 yield self._after_step(self._solve(point.state, axis, ends[axis]))
                 return
             try:
