@@ -12,7 +12,7 @@ from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.semiconductor.biases import PER_SIZE
 from whdg_fenicsx.semiconductor.results import OperatingPoint, warn_of_charges
 from whdg_fenicsx.semiconductor.sensitivities import by_parameter
-from whdg_fenicsx.semiconductor.tables import named, pretty, write_columns
+from whdg_fenicsx.semiconductor.tables import pretty, terminal_columns, write_columns
 from whdg_fenicsx.solvers.gradients.derivatives import Parameters, listed
 from whdg_fenicsx.support.errors import withholding
 from whdg_fenicsx.support.files import PathLike
@@ -81,12 +81,11 @@ class Curve:
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each bias, in UTF-8, with units in the header. Call it on every rank."""
-        columns = named("voltage (V)", self.voltage)
-        columns |= named(f"current (A{self._per_size})", self.current)
-        columns["estimated relative error"] = self.error
-        columns |= named("estimated relative error", self.errors)
-        columns |= named(f"charge (C{self._per_size})", self._charge)
-        columns |= named("charge's estimated relative error", self.charge_errors)
+        currents, charges = (
+            (self.current, self.error, self.errors),
+            (self._charge, self.charge_errors),
+        )
+        columns = terminal_columns(self._per_size, self.voltage, *currents, *charges)
         write_columns(self._comm, path, columns)
 
     def plot(

@@ -17,7 +17,7 @@ from whdg_fenicsx.semiconductor.parameters import CHARGE
 from whdg_fenicsx.semiconductor.results import OperatingPoint
 from whdg_fenicsx.semiconductor.study import Study
 from whdg_fenicsx.semiconductor.sweeps import finish
-from whdg_fenicsx.semiconductor.tables import named, pretty, write_columns
+from whdg_fenicsx.semiconductor.tables import pretty, terminal_columns, write_columns
 from whdg_fenicsx.solvers.coupled.continuation import Outcome, field_errors
 from whdg_fenicsx.solvers.coupled.passes import CheckedRun, Passes
 from whdg_fenicsx.solvers.coupled.protocols import Protocol
@@ -102,15 +102,12 @@ class Transient:
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each time, with the columns of `Curve.write_csv`."""
-        per_size = PER_SIZE[self._study.dim]
-        columns = {"time (s)": self.time} | named("voltage (V)", self.voltage)
-        columns |= named(f"current (A{per_size})", self.current)
-        columns |= {"estimated relative error": self.error} | named(
-            "estimated relative error", self.errors
+        currents, charges = (
+            (self.current, self.error, self.errors),
+            (self.charge, self.charge_errors),
         )
-        columns |= named(f"charge (C{per_size})", self.charge)
-        columns |= named("charge's estimated relative error", self.charge_errors)
-        write_columns(self._study.comm, path, columns)
+        columns = terminal_columns(PER_SIZE[self._study.dim], self.voltage, *currents, *charges)
+        write_columns(self._study.comm, path, {"time (s)": self.time} | columns)
 
     def plot(
         self,

@@ -78,8 +78,9 @@ class Gauge:
     def floor(self, node: Node) -> np.ndarray:
         """By electrode, the flow that smaller ones are measured against."""
         least = _FLOOR * max(np.abs(node.flows).max(), self._most_moved / node.time)
-        noisy, moved = self.noise(node) / _RESOLVED, max(self._most_moved, self._moved(node))
-        if moved > 3 * self.noise(node) / node.state.rate:
+        noise, moved = self.noise(node), max(self._most_moved, self._moved(node))
+        noisy = noise / _RESOLVED
+        if moved > 3 * noise / node.state.rate:
             noisy = min(noisy, _SIGNIFICANT * moved / node.time)
         floor = np.maximum(self._least_flows, max(least, noisy))
         return np.maximum(floor, _NEARBY * self._faded(node.time))

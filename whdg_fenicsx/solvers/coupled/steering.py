@@ -115,9 +115,9 @@ class March:
         first = length = self._nodes[0].time
         order, failures, done = 1, 0, 0
         while (now := self._nodes[-1].time) < leg.span:
-            if (steps_left := self._steps_left - 1) < 0:
+            self._steps_left -= 1
+            if self._steps_left < 0:
                 raise SolverError("It needs far more steps than the run before it.")
-            self._steps_left = steps_left
             rest, known = leg.span - now, len(self._nodes)
             time = leg.span if length > 0.95 * rest else now + min(length, rest / 2)
             length, weight = time - now, min(2 * time / leg.waits[done], 1.0)
