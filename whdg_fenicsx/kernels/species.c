@@ -25,11 +25,22 @@ static void add_species_rows(Cell *c, const Species *s) {
   (s->kind >= MONOTONE ? add_monotone_rows : add_polynomial_rows)(c, s, lost);
 }
 
+/* ψ's unknowns less its mean in the cell, which makes no field, but would add its round-off. */
+static Dual levelled_potential(Cell *c) {
+  Dual levelled = c->potential;
+  double *values = numbers(c->tape, levelled.size);
+  memcpy(values, levelled.value, sizeof(double) * levelled.size);
+  FOR(facet, c->e->facets) values[c->e->density_size + facet * c->e->trace_size] -= values[0];
+  values[0] = 0;
+  levelled.value = values;
+  return levelled;
+}
+
 /* The hybrid mixed form of -div ε ∇ψ, less (ρ, Ψ) for the enriched test function Ψ. */
 static void add_poisson_rows(Cell *c) {
   const int size = c->potential.size, scalars = c->e->scalar_size;
   const double *stiffness = c->model->stiffness + c->index * size * size;
-  add_rows(c, potential_at(c), 1, times(c->tape, size, stiffness, c->potential));
+  add_rows(c, potential_at(c), 1, times(c->tape, size, stiffness, levelled_potential(c)));
   FOR(i, c->model->species)
     if (c->species[i].kind == BOX) return add_box_rows(c);
   const Dual charges =
