@@ -4,6 +4,7 @@ import numpy as np
 
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.support.parallel import total
 
 # A charge's error is relative to itself, but to no less than this share of the largest.
@@ -26,6 +27,22 @@ def electrode_charges(model: Model, residuals: np.ndarray) -> np.ndarray:
     rows = residuals[:, at.local : at.potential.stop : model.spaces.trace_size]
     around = model.skeleton.cell_facets
     return np.array([total(comm, rows[f[around]]) for f in model.coupling.electrodes.values()])
+
+
+def weighting_potentials(model: Model, linear: LinearSolver) -> np.ndarray:
+    """The weights [electrode, cell, row of ψ] of the charges, after Shockley and Ramo.
+
+    Each is the potential of its electrode alone, with no space charge. For an exact solution they
+    give the `electrode_charges`, but the round-off of ψ and Newton's remainder cancel in them.
+    """
+    stiffness, weights = model.laplacian.stiffness, []
+    linear.condense(lambda batch: (stiffness[batch], 0 * stiffness[batch, :1]))
+    linear.assemble(given := np.ones((model.skeleton.count, 1, model.spaces.trace_size)))
+    for flags in model.coupling.electrodes.values():
+        given = np.zeros_like(given)
+        given[flags, 0, 0] = 1
+        weights.append(linear.by_cell(*linear.solve(given)))
+    return np.array(weights)
 
 
 def least_charge(model: Model) -> float:

@@ -38,7 +38,6 @@ class Gauge:
         self._comm, self._unit = model.cells.comm, model.coupling.unit_charge
         self._least_amount = least_charge(model) / self._unit
         self._whole = total(self._comm, np.abs(first.amounts))
-        self._stiffness = largest(self._comm, model.laplacian.stiffness) / self._unit
         self._most_moved, self._least_flows = 0.0, least_flows(first.state, first.cuts)
         thermal = model.terms(model.inputs_for(0 * first.state.densities()), 0.0).loss
         self._least_losses = total(self._comm, np.abs(thermal) * model.spaces.measure)
@@ -72,8 +71,8 @@ class Gauge:
 
     def noise(self, node: Node) -> float:
         """The round-off of the flows, which a shorter step makes worse."""
-        potential = largest(self._comm, np.abs(node.state.traces[:, 0, 0]))
-        return 1e-15 * (self._whole + self._stiffness * potential) * node.state.rate + TINY
+        charges = np.abs(self._stepper.parts(node.held)[2]).max() / self._unit
+        return 1e-15 * (self._whole + charges) * node.state.rate + TINY
 
     def floor(self, node: Node) -> np.ndarray:
         """By electrode, the flow that smaller ones are measured against."""
@@ -90,10 +89,12 @@ class Gauge:
         size = max(np.abs(node.flows).max(), self.floor(node).min())
         return self._tolerance * size / 3 + 10 * self.noise(node)
 
-    def _state_norm(self, node: Node) -> Callable[[np.ndarray, np.ndarray], float]:
+    def _state_norm(self, node: Node, weight: float) -> Callable[[np.ndarray, np.ndarray], float]:
         """For changes of the traces' mean potentials and of the amounts."""
         comm, span = self._comm, potential_span(node.state)
-        scale = self._moved(node) + self._least_amount
+        moved, noise = self._moved(node), self.noise(node) / node.state.rate
+        signal = max(max(moved, self._most_moved) / weight, 100 * noise / self._tolerance)
+        scale = moved + min(self._least_amount, signal)
         return lambda psi, amounts: max(
             largest(comm, np.abs(psi)) / span, total(comm, np.abs(amounts)) / scale
         )
@@ -101,19 +102,17 @@ class Gauge:
     def change(self, before: Node, after: Node) -> float:
         """The relative one of the state."""
         potential = (after.state.traces - before.state.traces)[:, 0, 0]
-        return self._state_norm(after)(potential, after.amounts - before.amounts)
+        return self._state_norm(after, self._tolerance)(potential, after.amounts - before.amounts)
 
     def excess(self, nodes: Sequence[Node], weight: float) -> Callable[[int], float]:
         """By order, the last step's error over the tolerance. That of the flows has a weight."""
         new, tolerance, noise = nodes[-1], self._tolerance, self.noise(nodes[-1])
         least = np.abs(np.clip(0, *np.sort([new.flows, nodes[-2].flows], axis=0)))
-        # Shorter steps make round-off worse. A weak signal is left to the check of the whole run.
-        least = np.maximum(least, noise / _RESOLVED)
         flows = _OF_FLOWS * tolerance * np.maximum(least, self.floor(new)) / weight**1.5
         # What keeps the flows from adding up to zero is no error of the step either.
         passing = (flows + 10 * max(noise, abs(new.flows.sum()))) / new.state.rate
         reacting = total(self._comm, np.abs(new.losses)) + self._least_losses + noise / tolerance
-        reacting, norm = reacting * min(_OF_LOSSES * tolerance, 0.02), self._state_norm(new)
+        reacting, norm = reacting * min(_OF_LOSSES * tolerance, 0.02), self._state_norm(new, weight)
 
         @functools.cache
         def excess(order: int) -> float:

@@ -86,6 +86,10 @@ class Newton:
             self._kept[key] = kind(model, blocks, fields, self._options)
         return self._kept[key]
 
+    def poisson_solver(self, model: Model) -> LinearSolver:
+        """For tensors of the potential alone."""
+        return self.linear_solver(model, _POTENTIAL, 0)
+
     def restless(self, model: Model) -> np.ndarray:
         """The cells in which the last solve's last step bent the potential most."""
         if (change := self._last_change) is None:
@@ -107,14 +111,14 @@ class Newton:
         self, guess: CoupledState, voltages: np.ndarray, cold: bool = False
     ) -> CoupledState:
         """See `solve_equilibrium`. Where that fails, the voltages are raised step by step."""
-        linear = self.linear_solver(guess.model, _POTENTIAL, 0)
+        linear = self.poisson_solver(guess.model)
         with contextlib.suppress(SolverError):
             return solve_equilibrium(guess, voltages, linear, cold)
         return ramp_equilibrium(guess.model, voltages, linear)
 
     def relax(self, state: CoupledState) -> CoupledState:
         """See `relax_potential`."""
-        return relax_potential(state, self.linear_solver(state.model, _POTENTIAL, 0))
+        return relax_potential(state, self.poisson_solver(state.model))
 
     @np.errstate(all="ignore")
     def solve_potential(self, state: CoupledState) -> CoupledState:

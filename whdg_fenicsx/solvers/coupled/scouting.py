@@ -9,6 +9,7 @@ from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import mark_bulk, spare_splits
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import raise_degree
+from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.solvers.coupled.continuation import (
     DRAWING_TOLERANCE,
     Continuation,
@@ -17,7 +18,7 @@ from whdg_fenicsx.solvers.coupled.continuation import (
 from whdg_fenicsx.solvers.coupled.estimates import goal_errors, voltage_scales
 from whdg_fenicsx.solvers.coupled.records import Record
 from whdg_fenicsx.solvers.coupled.steering import Progress
-from whdg_fenicsx.solvers.coupled.stepping import Stepper
+from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest, total, totals
 
@@ -64,7 +65,24 @@ class Scout:
         if len(scales) == 2:
             scales = {name: scales[name] for name in [*state.drives, *scales][:1]}
         parts = goal_errors(state, richer, residuals(state), node.cuts, scales, self._path.newton)
+        parts = np.vstack([parts, self._packet_parts(node, flows.max())])
         return parts + sum(model.data_doubts().values())
+
+    def _packet_parts(self, node: Node, flow: float) -> np.ndarray:
+        """The error [cell] in carrying what has moved, which no step that long shows if it is weak.
+
+        It is the product of that density's roughness and its adjoint's, which is alike.
+        """
+        stepper, regimes, spaces = self._stepper, node.state.regimes, self._stepper.model.spaces
+        moved, comm = stepper.parts(node.held - stepper.initial.held)[0], spaces.cells.comm
+        size = polynomials.count(spaces.cells.type, degree := max(spaces.degree - 1, 0))
+        modes = spaces.projected(moved, degree)
+        modes[regimes.monotone, 1:] = 0
+        rough = stepper.amounts(np.abs(moved - modes @ spaces.table[:size]))
+        # A resting density is no polynomial, and follows the potential.
+        rough = (rough * (regimes.theta * node.state.peclets < 1)).sum(axis=1)
+        rough /= total(comm, stepper.amounts(np.abs(moved))) + flow * node.time
+        return rough * total(comm, rough)
 
     def _mark(self, state: CoupledState, parts: np.ndarray, target: float) -> None:
         cells = self._stepper.model.cells

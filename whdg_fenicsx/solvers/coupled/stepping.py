@@ -11,7 +11,7 @@ from whdg_fenicsx.method.coupled.memories import Memories
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regimes
 from whdg_fenicsx.method.coupled.state import CoupledState
-from whdg_fenicsx.solvers.coupled.charges import electrode_charges
+from whdg_fenicsx.solvers.coupled.charges import weighting_potentials
 from whdg_fenicsx.solvers.coupled.circuit import told_flows
 from whdg_fenicsx.solvers.coupled.confined import confined_regions
 from whdg_fenicsx.solvers.coupled.cuts import Cut, reservoir_cuts
@@ -21,7 +21,7 @@ from whdg_fenicsx.solvers.coupled.protocols import Setting
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
 from whdg_fenicsx.solvers.multistep import as_backward_euler, blend, lagrange_weights
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, total, totals
+from whdg_fenicsx.support.parallel import total, totals
 
 # With laws of the fluxes, sparse densities matter and are not linear, so they must converge too.
 _FOR_FLUX_LAWS = 0.02
@@ -63,6 +63,7 @@ class Stepper:
         self.memories, self._comm = Memories(model), model.cells.comm
         self._shape = *model.present.shape, len(model.spaces.weights)
         self._confined = confined_regions(model)
+        self._weighting = weighting_potentials(model, newton.poisson_solver(model))
         self.initial = self._node(0.0, replace(initial, held=None), None)
 
     def parts(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -78,31 +79,22 @@ class Stepper:
         model = self.memories.applied(model or self.model, memories, rate)
         return replace(state, model=model, held=storage, held_charges=charges, rate=rate)
 
-    def _amounts(self, storage: np.ndarray) -> np.ndarray:
+    def amounts(self, storage: np.ndarray) -> np.ndarray:
+        """The integrals [cell, species] of values [cell, species, point]."""
         return np.einsum("csq,cq->cs", storage, self.model.spaces.measure)
 
-    def _take(self, storage: np.ndarray, excess: np.ndarray, shares: np.ndarray) -> None:
-        """Take the total of an excess [cell, species] from the storage, in shares of that shape.
-
-        Each closed region of a species keeps to itself.
-        """
-        masks = [np.ones(len(excess), bool)] * len(supplied := self._supplied())
-        species = [*supplied, *(region.species for region in self._confined)]
-        masks += [region.cells for region in self._confined]
-        pairs, room = list(zip(species, masks, strict=True)), self._amounts(shares)
-        sums = totals(
-            self._comm, np.array([[excess[m, s].sum(), room[m, s].sum()] for s, m in pairs])
-        )
-        for (s, mask), (amount, whole) in zip(pairs, sums.tolist(), strict=True):
-            if amount and whole:
-                storage[mask, s] -= amount / whole * shares[mask, s]
-
-    def _supplied(self) -> list[int]:
-        return [s for s in range(self.model.count) if s not in self.model.coupling.amounts]
+    def _keep_numbers(self, storage: np.ndarray, before: np.ndarray) -> None:
+        """Newton's last step keeps a closed region's only to its square, which would add up."""
+        changes = np.array([self.amounts(storage - before), self.amounts(np.abs(storage))])
+        sums = np.array([changes[:, r.cells, r.species].sum(axis=1) for r in self._confined])
+        for region, (gained, whole) in zip(self._confined, totals(self._comm, sums), strict=True):
+            own = storage[region.cells, region.species]
+            storage[region.cells, region.species] -= gained / (whole or 1.0) * np.abs(own)
 
     def _node(self, time: float, state: CoupledState, start: np.ndarray | None) -> Node:
         model, coupling, rows = state.model, state.model.coupling, residuals(state)
-        terms, charges = state.terms(), electrode_charges(model, rows)
+        terms, poisson = state.terms(), rows[:, model.blocks.potential]
+        charges = totals(self._comm, np.einsum("ecu,cu->e", self._weighting, poisson))
         storage, losses = (
             np.where(model.present[..., None], each.swapaxes(0, 1), 0.0)
             for each in (terms.storage, terms.loss)
@@ -116,14 +108,11 @@ class Stepper:
             flows += state.rate * (charges - held_charges) / coupling.unit_charge
             memories = self.memories.after_step(state, memories) if self.memories else memories
             if self._confined:
-                # Newton's last step keeps their number only to its square, which must not add up.
-                gained = self._amounts(storage - before)
-                gained[:, self._supplied()] = 0
-                self._take(storage, gained, np.abs(storage))
+                self._keep_numbers(storage, before)
         told = told_flows(state)
         flows = np.array([told.get(name, flow) for name, flow in zip(cuts, flows, strict=True)])
         held = np.concatenate([storage.ravel(), memories, charges])
-        amounts = self._amounts(storage), self._amounts(losses)
+        amounts = self.amounts(storage), self.amounts(losses)
         start, passed = (held, 0 * flows) if start is None else (start, flows / state.rate)
         unbalanced = total(
             self._comm, np.abs(rows[:, [block.start for block in model.blocks.density]])
@@ -131,22 +120,12 @@ class Stepper:
         defect = max(unbalanced, abs(flows.sum()))
         return Node(time, state, held, start, flows, passed, *amounts, cuts, defect)
 
-    def _start(self, nodes: Sequence[Node], weights: list[float]) -> np.ndarray:
-        """Where a density collapses, the formula would start from less than none."""
-        start = blend(weights, [node.held for node in nodes])
-        storage, latest = self.parts(start)[0], self.parts(nodes[-1].held)[0]
-        if anywhere(self._comm, debts := np.maximum(np.minimum(latest, 0) - storage, 0)):
-            storage += debts
-            changing = np.minimum(np.abs(storage - latest), np.maximum(storage, 0))
-            self._take(storage, self._amounts(debts), changing + 1e-12 * np.maximum(storage, 0))
-        return start
-
     def step(self, nodes: Sequence[Node], order: int, time: float, setting: Setting) -> Node:
         """From the last nodes' polynomial, which one Newton step mostly suffices to correct."""
         ahead = lagrange_weights([node.time for node in nodes[-order - 1 :]], time)
         guess = blended(ahead, [node.state for node in nodes[-order - 1 :]], nodes[-1].state)
         rate, weights = as_backward_euler([node.time for node in nodes[-order:]], time)
-        start = self._start(nodes[-order:], weights)
+        start = blend(weights, [node.held for node in nodes[-order:]])
         guess = replace(self.started(guess, start, rate), drives=setting.drives)
         tolerance = TIGHT if len(nodes) == 1 else _FOR_FLUX_LAWS if self.model.reads_flux else LOOSE
         solved = self._newton.solve(guess, setting.voltages, setting.forcing, tolerance)
