@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 GREATEST_ORDER = 5
 # By order: how much longer than the last a step may be, and keep the formula stable.
@@ -17,13 +18,18 @@ _MOST_GROWTH = math.nan, 6.0, 2.2, 1.7, 1.5, 1.35
 
 def lagrange_weights(times: Sequence[float], time: Any) -> list[Any]:
     """Those of values at these times, for their polynomial at another, or at an array of them."""
-    return [math.prod((time - b) / (a - b) for b in times if b != a) for a in times]
+    return [math.prod([(time - b) / (a - b) for b in times if b != a]) for a in times]
+
+
+def _combined(weights: npt.ArrayLike, values: Sequence[np.ndarray]) -> np.ndarray:
+    """The weighted sum of the others' differences from the last value."""
+    rows = (stacked := np.array(values)).reshape(len(values), -1)
+    return np.dot(weights, rows[:-1] - rows[-1]).reshape(stacked.shape[1:])
 
 
 def blend(weights: Sequence[float], values: Sequence[np.ndarray]) -> np.ndarray:
     """For weights that add up to 1. It has only the round-off of the last value."""
-    changes = (w * (each - values[-1]) for w, each in zip(weights[:-1], values, strict=False))
-    return values[-1] + sum(changes, 0.0)
+    return values[-1] + _combined(weights[:-1], values)
 
 
 def as_backward_euler(times: Sequence[float], time: float) -> tuple[float, list[float]]:
@@ -32,10 +38,11 @@ def as_backward_euler(times: Sequence[float], time: float) -> tuple[float, list[
     return rate, [w / (rate * (time - each)) for w, each in zip(weights, times, strict=True)]
 
 
-def local_error(times: Sequence[float], values: Sequence[np.ndarray]) -> np.ndarray:
-    """That of the last value, in a step whose order is their number less 2."""
-    missed = values[-1] - blend(lagrange_weights(times[:-1], times[-1]), values[:-1])
-    return missed * ((times[-1] - times[-2]) / (times[-1] - times[0]))
+def local_error(times: Sequence[float]) -> Callable[[Sequence[np.ndarray]], np.ndarray]:
+    """That of the last of some values at these times, at the order of their number less 2."""
+    share = (times[-1] - times[-2]) / (times[-1] - times[0])
+    weights = -share * np.array(lagrange_weights(times[:-1], times[-1]))
+    return lambda values: _combined(weights, values)
 
 
 def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[int, float]:

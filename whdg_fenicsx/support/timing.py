@@ -16,7 +16,7 @@ logger = logging.getLogger("whdg_fenicsx")
 def stage(comm: MPI.Comm, name: str, level: int = logging.INFO) -> Iterator[None]:
     """Time a block. The log record, on rank 0, has the attributes ``stage`` and ``seconds``."""
     start = time.perf_counter()
-    with PETSc.Log.Stage(f"whdg {name}"):
+    with PETSc.Log.Stage(f"whdg {name}") if PETSc.Log.isActive() else contextlib.nullcontext():
         yield
     if comm.rank == 0 and logger.isEnabledFor(level):
         seconds = time.perf_counter() - start

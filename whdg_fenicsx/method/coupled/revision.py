@@ -11,14 +11,13 @@ from whdg_fenicsx.method.coupled.selection import (
     with_safe_regimes,
     with_suited_regimes,
 )
-from whdg_fenicsx.method.coupled.state import TINY, CoupledState
+from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.support.parallel import anywhere, largest
 
 
 def _marks(state: CoupledState) -> tuple[np.ndarray, np.ndarray]:
     """What the regimes are chosen by: the falls [cell], and the log densities [facet, species]."""
-    sizes = np.abs(state.traces[:, 1:, : state.model.spaces.vertices.nodes]).max(axis=2)
-    return np.minimum(state.peclet, RESTING_PECLET + 4), np.log(sizes + TINY)
+    return np.minimum(state.peclet, RESTING_PECLET + 4), state.trace_logs
 
 
 class RegimeChoice:

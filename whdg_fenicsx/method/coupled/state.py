@@ -153,6 +153,12 @@ class CoupledState:
         return sizes
 
     @functools.cached_property
+    def trace_logs(self) -> np.ndarray:
+        """About the logarithms [facet, species] of the densities."""
+        sizes = np.abs(self.traces[:, 1:, : self.model.spaces.vertices.nodes]).max(axis=2)
+        return np.log(sizes + TINY)
+
+    @functools.cached_property
     def potential(self) -> CellField:
         """The potential of degree k + 1."""
         model, spaces = self.model, self.model.spaces

@@ -6,10 +6,11 @@ near side of the cut is added.
 """
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
+from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.outlets import log_density, outlets, wall_transfers
@@ -31,16 +32,19 @@ class Cut:
     inside: np.ndarray
     sides: np.ndarray
     through: np.ndarray
+    _weights: dict[Blocks, np.ndarray] = field(default_factory=dict, init=False)
 
     def row_weights(self, model: Model) -> np.ndarray:
         """The weights [cell, row] of the sum, on the rows of the cells' tensors."""
-        at = model.blocks
+        if (at := model.blocks) in self._weights:
+            return self._weights[at]
         weights, traces = np.zeros((model.cells.count, at.height)), at.trace[0].start
         by_node = self.sides[..., None] * model.spaces.vertices.unit_trace
         weights[:, traces : at.size] = by_node.reshape(len(weights), at.size - traces)
         weights[:, at.losses] = -self.inside
         if count := at.height - at.exchanges.start:
             weights[:, at.exchanges] = self.through.reshape(-1, count)
+        weights.flags.writeable, self._weights[at] = False, weights
         return weights
 
     def value(self, model: Model, residuals: np.ndarray) -> float:
@@ -48,8 +52,8 @@ class Cut:
         at = model.blocks
         # By themselves, since the losses of species that vanish in pairs cancel exactly.
         lost = np.einsum("cs,cs->c", self.inside, residuals[:, at.losses])
-        rows = np.r_[at.trace[0].start : at.size, at.exchanges]
-        passed = np.einsum("ci,ci->c", self.row_weights(model)[:, rows], residuals[:, rows])
+        weights, parts = self.row_weights(model), (slice(at.trace[0].start, at.size), at.exchanges)
+        passed = sum(np.einsum("ci,ci->c", weights[:, rows], residuals[:, rows]) for rows in parts)
         return total(model.cells.comm, passed - lost)
 
     def gross(self, state: CoupledState) -> float:

@@ -49,7 +49,8 @@ def _decay_instead(
     """Where a step takes coefficients @ unit below zero, let them decay exponentially instead."""
     old, new = before @ unit, after @ unit
     flipped = (old > 0) & (new <= 0) & may
-    after[flipped] = before[flipped] * np.exp(np.clip(new / old - 1, -20, -1)[flipped, None])
+    if flipped.any():
+        after[flipped] = before[flipped] * np.exp(np.clip(new / old - 1, -20, -1)[flipped, None])
 
 
 def keep_positive(before: CoupledState, after: CoupledState) -> None:

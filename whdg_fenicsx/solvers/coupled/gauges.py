@@ -5,7 +5,6 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from whdg_fenicsx.method.coupled.state import TINY
 from whdg_fenicsx.solvers.coupled.charges import least_charge
 from whdg_fenicsx.solvers.coupled.estimates import least_flows
 from whdg_fenicsx.solvers.coupled.stepping import Node, Stepper
@@ -29,15 +28,9 @@ class Gauge:
     """For one run, whose accepted steps it is told."""
 
     def __init__(self, stepper: Stepper, tolerance: float) -> None:
-        self._stepper, self._tolerance, model, first = (
-            stepper,
-            tolerance,
-            stepper.model,
-            stepper.initial,
-        )
-        self._comm, self._unit = model.cells.comm, model.coupling.unit_charge
-        self._least_amount = least_charge(model) / self._unit
-        self._whole = total(self._comm, np.abs(first.amounts))
+        self._tolerance, model, first = tolerance, stepper.model, stepper.initial
+        self._comm = model.cells.comm
+        self._least_amount = least_charge(model) / model.coupling.unit_charge
         self._most_moved, self._least_flows = 0.0, least_flows(first.state, first.cuts)
         thermal = model.terms(model.inputs_for(0 * first.state.densities()), 0.0).loss
         self._least_losses = total(self._comm, np.abs(thermal) * model.spaces.measure)
@@ -52,7 +45,7 @@ class Gauge:
     def accept(self, node: Node) -> None:
         """Take a step into account."""
         self._recent, self._time = np.maximum(self._faded(node.time), np.abs(node.flows)), node.time
-        self._most_moved = max(self._most_moved, self._moved(node))
+        self._most_moved = max(self._most_moved, node.moved)
         if (
             node.time > 2 * self._renewed
             or not self._forcing / 2 <= node.state.forcing <= 2 * self._forcing
@@ -64,20 +57,10 @@ class Gauge:
         """What is left by this time of the sizes that the flows have had."""
         return self._recent * (self._time / time) ** (1 / _NEARBY)
 
-    def _moved(self, node: Node) -> float:
-        first, parts = self._stepper.initial, self._stepper.parts
-        charged = np.abs(parts(node.held)[2] - parts(first.held)[2]).max() / self._unit
-        return total(self._comm, np.abs(node.amounts - first.amounts)) / 2 + charged
-
-    def noise(self, node: Node) -> float:
-        """The round-off of the flows, which a shorter step makes worse."""
-        charges = np.abs(self._stepper.parts(node.held)[2]).max() / self._unit
-        return 1e-15 * (self._whole + charges) * node.state.rate + TINY
-
     def floor(self, node: Node) -> np.ndarray:
         """By electrode, the flow that smaller ones are measured against."""
         least = _FLOOR * max(np.abs(node.flows).max(), self._most_moved / node.time)
-        noise, moved = self.noise(node), max(self._most_moved, self._moved(node))
+        noise, moved = node.noise, max(self._most_moved, node.moved)
         noisy = noise / _RESOLVED
         if moved > 3 * noise / node.state.rate:
             noisy = min(noisy, _SIGNIFICANT * moved / node.time)
@@ -87,12 +70,12 @@ class Gauge:
     def allowed_defect(self, node: Node) -> float:
         """The square of a small correction counts, where it multiplies a large neutral charge."""
         size = max(np.abs(node.flows).max(), self.floor(node).min())
-        return self._tolerance * size / 3 + 10 * self.noise(node)
+        return self._tolerance * size / 3 + 10 * node.noise
 
     def _state_norm(self, node: Node, weight: float) -> Callable[[np.ndarray, np.ndarray], float]:
         """For changes of the traces' mean potentials and of the amounts."""
         comm, span = self._comm, potential_span(node.state)
-        moved, noise = self._moved(node), self.noise(node) / node.state.rate
+        moved, noise = node.moved, node.noise / node.state.rate
         signal = max(max(moved, self._most_moved) / weight, 100 * noise / self._tolerance)
         scale = moved + min(self._least_amount, signal)
         return lambda psi, amounts: max(
@@ -106,8 +89,9 @@ class Gauge:
 
     def excess(self, nodes: Sequence[Node], weight: float) -> Callable[[int], float]:
         """By order, the last step's error over the tolerance. That of the flows has a weight."""
-        new, tolerance, noise = nodes[-1], self._tolerance, self.noise(nodes[-1])
-        least = np.abs(np.clip(0, *np.sort([new.flows, nodes[-2].flows], axis=0)))
+        new, tolerance, noise = nodes[-1], self._tolerance, nodes[-1].noise
+        now, before = new.flows, nodes[-2].flows
+        least = np.minimum(np.abs(now), np.abs(before)) * (np.sign(now) == np.sign(before))
         flows = _OF_FLOWS * tolerance * np.maximum(least, self.floor(new)) / weight**1.5
         # What keeps the flows from adding up to zero is no error of the step either.
         passing = (flows + 10 * max(noise, abs(new.flows.sum()))) / new.state.rate
@@ -117,13 +101,13 @@ class Gauge:
         @functools.cache
         def excess(order: int) -> float:
             own = nodes[-order - 2 :]
-            error = functools.partial(local_error, [node.time for node in own])
+            error = local_error([node.time for node in own])
             potential = error([node.state.traces[:, 0, 0] for node in own])
             errors = [
                 norm(potential, error([node.amounts for node in own])) / tolerance,
                 total(self._comm, np.abs(error([node.losses for node in own]))) / reacting,
                 *np.abs(error([node.passed for node in own])) / passing,
             ]
-            return np.nan_to_num(np.max(errors), nan=np.inf)
+            return np.inf if np.isnan(worst := np.max(errors)) else float(worst)
 
         return excess

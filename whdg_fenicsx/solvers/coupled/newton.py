@@ -16,7 +16,6 @@ from whdg_fenicsx.method.coupled.selection import with_safe_regimes
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.circuit import with_found_voltages
 from whdg_fenicsx.solvers.coupled.confined import confined_regions, set_tails_at_rest
-from whdg_fenicsx.solvers.coupled.cuts import reservoir_cuts
 from whdg_fenicsx.solvers.coupled.damping import MOST_BEND, StepSizes, bends, keep_positive
 from whdg_fenicsx.solvers.coupled.direction import newton_direction
 from whdg_fenicsx.solvers.coupled.equilibrium import (
@@ -24,9 +23,9 @@ from whdg_fenicsx.solvers.coupled.equilibrium import (
     relax_potential,
     solve_equilibrium,
 )
-from whdg_fenicsx.solvers.coupled.floating import find_wells
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.solvers.coupled.overshoot import Overshoot
+from whdg_fenicsx.solvers.coupled.terrain import Terrain
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.support.timing import log_once
@@ -72,6 +71,7 @@ class Newton:
         self._options, self.iterations, self.damps_eddies = options, 0, damps_eddies
         self._last_change: CoupledState | None = None
         self._solved: CoupledState | None = None
+        self._terrain: Terrain | None = None
         self._kept: dict[tuple[Any, ...], LinearSolver] = {}
 
     def linear_solver(
@@ -89,6 +89,14 @@ class Newton:
     def poisson_solver(self, model: Model) -> LinearSolver:
         """For tensors of the potential alone."""
         return self.linear_solver(model, _POTENTIAL, 0)
+
+    def terrain(self, state: CoupledState) -> Terrain:
+        """That of an earlier step in time, if it still serves."""
+        if self._terrain and self._terrain.serves(state):
+            return self._terrain
+        terrain = Terrain(state)
+        self._terrain = terrain if state.rate else None
+        return terrain
 
     def restless(self, model: Model) -> np.ndarray:
         """The cells in which the last solve's last step bent the potential most."""
@@ -179,9 +187,10 @@ class Newton:
         # Amounts that are held need the last step too, to be kept to round-off.
         predicts = tight and state.held is None
         lost, guarded, falls = 0.0, bool(floored.any()), list[float]()
-        wells = [] if self._has_jacobian_of(state) else find_wells(state)
+        terrain = self.terrain(state)
+        wells = [] if self._has_jacobian_of(state) else terrain.wells
         confined = [] if state.rate else confined_regions(model)
-        loaded, sizes = reservoir_cuts(state, state.loaded), list[float]()
+        loaded, sizes = {name: terrain.cuts[name] for name in state.loaded}, list[float]()
         for _ in range(_MOST_ITERATIONS):
             self.iterations += 1
             # The first step is the tangent to the path, since it starts from the old voltages.

@@ -161,10 +161,13 @@ class Passes:
         return CheckedRun(richer, errors, _ROUND_OFF if is_noise else "")
 
     def _mesh_for(
-        self, initial: CoupledState, target: float, finest: float
+        self, initial: CoupledState, target: float, finest: float, may_do: bool
     ) -> tuple[CoupledState, Record, Scout, str]:
-        """The first run whose estimates meet the target, or else the last and what stopped it."""
-        tolerance, failures = max(_ROUGHEST, finest) if self._path.is_adaptive else finest, 0
+        """The first run whose estimates meet the target, or else the last and what stopped it.
+
+        Unless the mesh `may_do` as it is, the first runs take rough steps.
+        """
+        tolerance, failures = finest if may_do or not self._path.is_adaptive else _ROUGHEST, 0
         while True:
             record, scout = self._run(initial, tolerance, target)
             splits, obstacle = scout.splits, ""
@@ -183,7 +186,7 @@ class Passes:
                     initial = self._path.on_finer_mesh(initial, splits)
                     is_near = scout.worst < _NEAR and not record.failure
                     is_near &= not (scout.blurred and self._count < _RUNS_FOR_FIELDS)
-                    tolerance = finest if is_near else max(_ROUGHEST, finest)
+                    tolerance = finest if is_near else _ROUGHEST
                     continue
                 except CannotRefineError as reason:
                     obstacle = str(reason)
@@ -202,8 +205,9 @@ class Passes:
             min(_STEP_SHARE * self._rtol, _ROUGHEST),
         )
         best: CheckedRun | None = None
+        may_do = tolerance > _ROUGHEST / 20  # Rough steps would save little.
         for check in range(_MOST_CHECKS):
-            initial, record, scout, obstacle = self._mesh_for(initial, target, tolerance)
+            initial, record, scout, obstacle = self._mesh_for(initial, target, tolerance, may_do)
             found = self._checked(initial, record, scout, tolerance, target)
             worst = found.errors[:, : found.record.reached].max(axis=(0, 2), initial=0) / self._rtol
             log_once(
@@ -221,6 +225,7 @@ class Passes:
             # If that has not helped, the estimates miss the cause, and must fall whatever they are.
             seen = np.clip(scout.worst, 0.01, 1) if check else 1.0
             target, tolerance = seen * target / factor, tolerance / factor
+            may_do = scout.worst * factor / seen < _NEARLY
         assert best is not None
         return (
             best

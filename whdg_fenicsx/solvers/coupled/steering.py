@@ -149,7 +149,7 @@ class March:
                 results,
                 weight,
                 self._gauge.floor(new),
-                self._gauge.noise(new),
+                new.noise,
             )
             order, growth = next_step(order, known, excess)
             length, failures = length * (min(growth, 1) if failures else growth), 0

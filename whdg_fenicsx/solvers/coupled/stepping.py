@@ -1,5 +1,6 @@
 """Multistep steps of a problem with electrodes, whose flows hold the change of their charges."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
@@ -10,12 +11,13 @@ from whdg_fenicsx.method.coupled.conversion import with_regimes
 from whdg_fenicsx.method.coupled.memories import Memories
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regimes
-from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.method.coupled.state import TINY, CoupledState
 from whdg_fenicsx.solvers.coupled.charges import weighting_potentials
 from whdg_fenicsx.solvers.coupled.circuit import told_flows
 from whdg_fenicsx.solvers.coupled.confined import confined_regions
-from whdg_fenicsx.solvers.coupled.cuts import Cut, reservoir_cuts
+from whdg_fenicsx.solvers.coupled.cuts import Cut
 from whdg_fenicsx.solvers.coupled.damping import keep_positive
+from whdg_fenicsx.solvers.coupled.evolution import stored
 from whdg_fenicsx.solvers.coupled.newton import LOOSE, TIGHT, Newton
 from whdg_fenicsx.solvers.coupled.protocols import Setting
 from whdg_fenicsx.solvers.coupled.ramp import Ramp
@@ -41,6 +43,8 @@ class Node:
         amounts: The storage [cell, species] over each cell.
         losses: Likewise, what reacts.
         defect: The flow that Newton's method has left out of the balances.
+        moved: The amount that has changed its place since the run began.
+        noise: The round-off of the flows, which a shorter step makes worse.
     """
 
     time: float
@@ -53,6 +57,8 @@ class Node:
     losses: np.ndarray
     cuts: dict[str, Cut]
     defect: float
+    moved: float
+    noise: float
 
 
 class Stepper:
@@ -64,11 +70,12 @@ class Stepper:
         self._shape = *model.present.shape, len(model.spaces.weights)
         self._confined = confined_regions(model)
         self._weighting = weighting_potentials(model, newton.poisson_solver(model))
+        self._whole = total(self._comm, np.abs(self.amounts(stored(initial))))
         self.initial = self._node(0.0, replace(initial, held=None), None)
 
     def parts(self, held: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Views of the storage [cell, species, point], the memories and the electrodes' charges."""
-        size, count = np.prod(self._shape), len(self.model.coupling.electrodes)
+        size, count = math.prod(self._shape), len(self.model.coupling.electrodes)
         return held[:size].reshape(self._shape), held[size:-count], held[-count:]
 
     def started(
@@ -99,7 +106,7 @@ class Stepper:
             np.where(model.present[..., None], each.swapaxes(0, 1), 0.0)
             for each in (terms.storage, terms.loss)
         )
-        cuts = reservoir_cuts(state, coupling.electrodes)
+        cuts = self._newton.terrain(state).cuts
         flows = np.array([cut.value(model, rows) for cut in cuts.values()])
         if start is None:
             memories = self.memories.relaxation(state)[0]
@@ -118,7 +125,17 @@ class Stepper:
             self._comm, np.abs(rows[:, [block.start for block in model.blocks.density]])
         )
         defect = max(unbalanced, abs(flows.sum()))
-        return Node(time, state, held, start, flows, passed, *amounts, cuts, defect)
+        sizes = self._moved(amounts[0], charges) if time else 0.0, self._noise(state, charges)
+        return Node(time, state, held, start, flows, passed, *amounts, cuts, defect, *sizes)
+
+    def _moved(self, amounts: np.ndarray, charges: np.ndarray) -> float:
+        first, unit = self.initial, self.model.coupling.unit_charge
+        charged = np.abs(charges - self.parts(first.held)[2]).max() / unit
+        return total(self._comm, np.abs(amounts - first.amounts)) / 2 + charged
+
+    def _noise(self, state: CoupledState, charges: np.ndarray) -> float:
+        whole = self._whole + np.abs(charges).max() / self.model.coupling.unit_charge
+        return 1e-15 * whole * state.rate + TINY
 
     def step(self, nodes: Sequence[Node], order: int, time: float, setting: Setting) -> Node:
         """From the last nodes' polynomial, which one Newton step mostly suffices to correct."""
