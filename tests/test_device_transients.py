@@ -2,7 +2,6 @@
 
 import csv
 import math
-import warnings
 
 from mpi4py import MPI
 
@@ -244,35 +243,46 @@ def test_the_breaks_of_a_callable_are_found(jump, corner, decade):
     assert np.divide(breaks, span) == pytest.approx([0, jump, corner], abs=1e-6)
 
 
-def test_a_weak_flash_is_right_or_warned_of():
-    """The holes are 1e-7 of the electrodes' charge. The current is the share in flight."""
-    length, bias, mobility = 1e-4, 10.0, 0.04
+def time_of_flight(generation, cells, resistance=0.0):
+    """The shares of a flash's holes that are in flight, by the current and in closed form."""
+    length, bias, mobility, depth, width = 1e-4, 2.0, 0.04, 1e-6, 1e-11
     ends = {"a": lambda x: x[0] < 1e-12, "c": lambda x: x[0] > 0.9999 * length}
     device = sc.Device(
-        mesh.create_interval(MPI.COMM_SELF, 100, (0, length)),
+        mesh.create_interval(MPI.COMM_SELF, cells, (0, length)),
         material=sc.Semiconductor(
             permittivity=1e-10,
-            electron_mobility=0.1,
+            electron_mobility=0.4,
             hole_mobility=mobility,
             conduction_band_edge=-4.0,
-            valence_band_edge=-6.4,
+            valence_band_edge=-7.2,
             conduction_band_density=1e25,
             valence_band_density=1e25,
         ),
-        generation=lambda x: 1e24 * np.exp(-x[0] / 1e-6),
-        contacts={name: sc.Schottky(where, 1.2, 1e5, 1e5) for name, where in ends.items()},
+        generation=lambda x: generation * np.exp(-(((x[0] - 0.2 * length) / depth) ** 2)),
+        contacts={name: sc.Schottky(at, 1.6, 1e5, 1e5, resistance) for name, at in ends.items()},
     )
-    shares, flash = (
-        np.array([0.3, 0.5, 0.7, 0.85, 1, 1.2]),
-        [(0, 0), (0, 1), (1e-11, 1), (1e-11, 0)],
-    )
-    times = np.r_[0, shares] * length**2 / (mobility * bias)
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        current = device.transient({"a": bias}, times, light=flash, **QUICK).current["a"]
-    in_flight = erfc((shares + 0.01 - 1) / np.sqrt(4 * VT / bias * shares)) / 2
-    is_right = current[1:] / current[1] == pytest.approx(in_flight, abs=0.05)
-    assert is_right or any(each.category is whdg.AccuracyWarning for each in caught)
+    shares, transit = np.array([0.2, 0.6, 0.8, 1.0]), length**2 / (mobility * bias)
+    flash = [(0, 0), (0, 1), (width, 1), (width, 0)]
+    run = device.transient({"a": bias}, np.r_[0, shares] * transit, 1e-2, light=flash, **QUICK)
+    charge = 1.602176634e-19 * generation * depth * np.pi**0.5 * width
+    # Those that have not met the absorbing wall yet, from each point of the flash.
+    points, weights = np.polynomial.hermite.hermgauss(12)
+    way, spread = 0.8 - points[:, None] * depth / length, np.sqrt(4 * VT / bias * shares)
+    returned = np.exp(way * bias / VT) * erfc((shares + way) / spread)
+    inside = weights @ (erfc((shares - way) / spread) - returned) / 2 / np.pi**0.5
+    return (run.current["a"][1:] - run.current["a"][0]) * transit / charge, inside
+
+
+@pytest.mark.parametrize("resistance", [0.0, 1e-7])
+def test_a_weak_flash_crosses_a_coarse_mesh(resistance):
+    """Its holes are 1e-7 of the electrodes' charge."""
+    found, expected = time_of_flight(1e23, 10, resistance)
+    assert found == pytest.approx(expected, rel=1e-2)
+
+
+def test_a_flash_that_round_off_blurs_is_warned_of():
+    with pytest.warns(whdg.AccuracyWarning, match="Round-off"):
+        time_of_flight(1e18, 40)
 
 
 def test_a_waveform_in_single_precision_charges_a_capacitor():

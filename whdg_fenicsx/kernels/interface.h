@@ -130,7 +130,7 @@ void run_form_kernel(uintptr_t kernel, int count, int facet, int tensor_size, do
 int apply_law(const Law *law, int count, const int *sites, int points, int species,
               const double *inputs, double *values, double *slopes);
 int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *state, int count,
-                    const int *cells, int height, int width, double *tensors);
+                    const int *cells, int height, int width, int stiff, double *tensors);
 
 void exponential_moments(int count, int terms, const double *series, const PlainRule *rule,
                          int size, double *moments, double *top);

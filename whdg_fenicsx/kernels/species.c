@@ -40,7 +40,8 @@ static Dual levelled_potential(Cell *c) {
 static void add_poisson_rows(Cell *c) {
   const int size = c->potential.size, scalars = c->e->scalar_size;
   const double *stiffness = c->model->stiffness + c->index * size * size;
-  add_rows(c, potential_at(c), 1, times(c->tape, size, stiffness, levelled_potential(c)));
+  if (c->stiff)
+    add_rows(c, potential_at(c), 1, times(c->tape, size, stiffness, levelled_potential(c)));
   FOR(i, c->model->species)
     if (c->species[i].kind == BOX) return add_box_rows(c);
   const Dual charges =
@@ -198,7 +199,7 @@ static int starts_field(const Cell *c, int column) {
 }
 
 int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *state, int count,
-                    const int *cells, int height, int width, double *tensors) {
+                    const int *cells, int height, int width, int stiff, double *tensors) {
   int starts[width], places[width];
   Tape tape = {.starts = starts, .places = places, .capacity = 1 << 22};
   const Cell layout = {.e = tables, .model = model};
@@ -209,7 +210,7 @@ int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *s
   }
   tape.memory = aligned_alloc(64, tape.capacity);
   for (size_t i = 0; i < (size_t)count && tape.memory; i++) {
-    Cell cell = {&tape, tables, model, state, cells[i], width, tensors + i * height * width};
+    Cell cell = {&tape, tables, model, state, cells[i], width, tensors + i * height * width, stiff};
     while (tape.memory && !fits(&cell, height)) {
       free(tape.memory);
       tape.memory = aligned_alloc(64, tape.capacity *= 4);

@@ -139,7 +139,9 @@ def _describe_state(state: CoupledState) -> kernels.Struct:
     return kernels.Struct("Iterate", members)
 
 
-def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarray:
+def _run_kernels(
+    state: CoupledState, cells: Selection, width: int, stiff: bool = True
+) -> np.ndarray:
     model, spaces = state.model, state.model.spaces
     if model not in _described:
         _described[model] = _describe_model(model)
@@ -151,7 +153,9 @@ def _run_kernels(state: CoupledState, cells: Selection, width: int) -> np.ndarra
     tensors = np.empty((len(indices), model.blocks.height, width))
     tables = _describe_tables(model.cells.type, spaces.degree, spaces.rule)
     structs = tables, _described[model], _described[state]
-    kernels.call("linearise_cells", *structs, len(indices), indices, *tensors.shape[1:], tensors)
+    kernels.call(
+        "linearise_cells", *structs, len(indices), indices, *tensors.shape[1:], stiff, tensors
+    )
     return tensors
 
 
@@ -174,6 +178,9 @@ def linearise(state: CoupledState, cells: Selection = ALL) -> np.ndarray:
     return _run_kernels(state, cells, state.model.blocks.size + 1)
 
 
-def residuals(state: CoupledState) -> np.ndarray:
-    """Their last columns alone [cell, row], which the kernels find without derivatives."""
-    return _run_kernels(state, ALL, 1)[:, :, 0]
+def residuals(state: CoupledState, stiff: bool = True) -> np.ndarray:
+    """Their last columns alone [cell, row], which the kernels find without derivatives.
+
+    Unless they are `stiff`, Poisson's rows leave out the `Laplacian`'s term.
+    """
+    return _run_kernels(state, ALL, 1, stiff)[:, :, 0]

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from whdg_fenicsx.local import tensors
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
-from whdg_fenicsx.support.parallel import total
+from whdg_fenicsx.support.parallel import total, totals
 
 # A charge's error is relative to itself, but to no less than this share of the largest.
 _FLOOR = 0.1
@@ -29,20 +30,43 @@ def electrode_charges(model: Model, residuals: np.ndarray) -> np.ndarray:
     return np.array([total(comm, rows[f[around]]) for f in model.coupling.electrodes.values()])
 
 
-def weighting_potentials(model: Model, linear: LinearSolver) -> np.ndarray:
-    """The weights [electrode, cell, row of ψ] of the charges, after Shockley and Ramo.
+class Induction:
+    """The `electrode_charges` of a solution, without ψ's round-off, after Shockley and Ramo.
 
-    Each is the potential of its electrode alone, with no space charge. For an exact solution they
-    give the `electrode_charges`, but the round-off of ψ and Newton's remainder cancel in them.
+    An electrode's weighting potential is 1 on it and 0 on the others, with no space charge. It
+    gives the share that the electrode mirrors of each charge, and the part of the given potentials.
     """
-    stiffness, weights = model.laplacian.stiffness, []
-    linear.condense(lambda batch: (stiffness[batch], 0 * stiffness[batch, :1]))
-    linear.assemble(given := np.ones((model.skeleton.count, 1, model.spaces.trace_size)))
-    for flags in model.coupling.electrodes.values():
-        given = np.zeros_like(given)
-        given[flags, 0, 0] = 1
-        weights.append(linear.by_cell(*linear.solve(given)))
-    return np.array(weights)
+
+    def __init__(self, model: Model, linear: LinearSolver) -> None:
+        stiffness, skeleton, size = (
+            model.laplacian.stiffness,
+            model.skeleton,
+            model.spaces.trace_size,
+        )
+        linear.condense(lambda batch: (stiffness[batch], 0 * stiffness[batch, :1]))
+        linear.assemble(np.ones((skeleton.count, 1, size)))
+        mean = np.eye(size)[:1]
+        self._shares = np.array(
+            [
+                linear.by_cell(*linear.solve(flags[:, None, None] * mean))
+                for flags in model.coupling.electrodes.values()
+            ]
+        )
+        self._of_given = np.einsum("ecu,cuv->ecv", self._shares, stiffness)
+        self._of_given[:, :, : (first := model.spaces.density_size)] = 0
+        self._of_given[:, :, first:] *= np.repeat(model.fixed[skeleton.cell_facets, 0], size, 1)
+
+    def rows_and_charges(self, state: CoupledState) -> tuple[np.ndarray, np.ndarray]:
+        """A solution's `residuals`, of which the species' rows are whole, and its charges.
+
+        A `Circuit` sets a loaded voltage by Poisson's whole rows. Charges that lacked their
+        round-off would pass it for a current.
+        """
+        rows = tensors.residuals(state, stiff := bool(state.loaded))
+        charges = np.einsum("ecu,cu->e", self._shares, rows[:, state.model.blocks.potential])
+        if not stiff:
+            charges += np.einsum("ecu,cu->e", self._of_given, state.potential_unknowns())
+        return rows, totals(state.model.cells.comm, charges)
 
 
 def least_charge(model: Model) -> float:

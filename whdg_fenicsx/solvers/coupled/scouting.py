@@ -71,7 +71,8 @@ class Scout:
     def _packet_parts(self, node: Node, flow: float) -> np.ndarray:
         """The error [cell] in carrying what has moved, which no step that long shows if it is weak.
 
-        It is the product of that density's roughness and its adjoint's, which is alike.
+        It is the product of that density's roughness and its adjoint's, which is alike. Monotone
+        cells are of first order.
         """
         stepper, regimes, spaces = self._stepper, node.state.regimes, self._stepper.model.spaces
         moved, comm = stepper.parts(node.held - stepper.initial.held)[0], spaces.cells.comm
@@ -80,9 +81,9 @@ class Scout:
         modes[regimes.monotone, 1:] = 0
         rough = stepper.amounts(np.abs(moved - modes @ spaces.table[:size]))
         # A resting density is no polynomial, and follows the potential.
-        rough = (rough * (regimes.theta * node.state.peclets < 1)).sum(axis=1)
-        rough /= total(comm, stepper.amounts(np.abs(moved))) + flow * node.time
-        return rough * total(comm, rough)
+        rough *= regimes.theta * node.state.peclets < 1
+        rough /= 2 * node.moved + flow * node.time
+        return (rough * np.where(regimes.monotone, 1, total(comm, rough))).sum(axis=1)
 
     def _mark(self, state: CoupledState, parts: np.ndarray, target: float) -> None:
         cells = self._stepper.model.cells

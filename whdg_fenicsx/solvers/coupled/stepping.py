@@ -6,13 +6,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.method.coupled.conversion import with_regimes
 from whdg_fenicsx.method.coupled.memories import Memories
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.regimes import Regimes
 from whdg_fenicsx.method.coupled.state import TINY, CoupledState
-from whdg_fenicsx.solvers.coupled.charges import weighting_potentials
+from whdg_fenicsx.solvers.coupled.charges import Induction
 from whdg_fenicsx.solvers.coupled.circuit import told_flows
 from whdg_fenicsx.solvers.coupled.confined import confined_regions
 from whdg_fenicsx.solvers.coupled.cuts import Cut
@@ -69,7 +68,7 @@ class Stepper:
         self.memories, self._comm = Memories(model), model.cells.comm
         self._shape = *model.present.shape, len(model.spaces.weights)
         self._confined = confined_regions(model)
-        self._weighting = weighting_potentials(model, newton.poisson_solver(model))
+        self._induction = Induction(model, newton.poisson_solver(model))
         self._whole = total(self._comm, np.abs(self.amounts(stored(initial))))
         self.initial = self._node(0.0, replace(initial, held=None), None)
 
@@ -99,9 +98,8 @@ class Stepper:
             storage[region.cells, region.species] -= gained / (whole or 1.0) * np.abs(own)
 
     def _node(self, time: float, state: CoupledState, start: np.ndarray | None) -> Node:
-        model, coupling, rows = state.model, state.model.coupling, residuals(state)
-        terms, poisson = state.terms(), rows[:, model.blocks.potential]
-        charges = totals(self._comm, np.einsum("ecu,cu->e", self._weighting, poisson))
+        model, coupling, terms = state.model, state.model.coupling, state.terms()
+        rows, charges = self._induction.rows_and_charges(state)
         storage, losses = (
             np.where(model.present[..., None], each.swapaxes(0, 1), 0.0)
             for each in (terms.storage, terms.loss)
@@ -134,8 +132,9 @@ class Stepper:
         return total(self._comm, np.abs(amounts - first.amounts)) / 2 + charged
 
     def _noise(self, state: CoupledState, charges: np.ndarray) -> float:
-        whole = self._whole + np.abs(charges).max() / self.model.coupling.unit_charge
-        return 1e-15 * whole * state.rate + TINY
+        """A loaded electrode's voltage has the round-off of Poisson's rows."""
+        charge = np.abs(charges).max() / self.model.coupling.unit_charge
+        return 1e-15 * (self._whole + charge * (50 if state.loaded else 1)) * state.rate + TINY
 
     def step(self, nodes: Sequence[Node], order: int, time: float, setting: Setting) -> Node:
         """From the last nodes' polynomial, which one Newton step mostly suffices to correct."""
