@@ -322,13 +322,19 @@ def switches(seed):
     times = ramp * np.array([0.03, 0.1, 0.3, 0.6, 0.9, 1.3, 4])
     corners = [(0.0, first), (ramp if ramp > 3e-10 else 0.0, last)]
     run = device.transient({"left": corners}, times, dice.rtol, fields=False, progress=False)
-    try:
-        expected, bounds = box_dynamics.transient(case, corners, times, level=7, tolerance=1e-2)
-    except NoReferenceError:
-        return dice, UNJUDGED
-    # A tail counts against a millionth of the charge that has moved, which is at least this.
-    scales = np.maximum(np.abs(expected), 1e-6 * np.abs(expected * times).max() / times)
-    return dice, _beyond(run.current["left"], expected, bounds, scales, dice.rtol)
+    error = UNJUDGED
+    # Its bounds can be too low where its steps are long, so a miss is judged again.
+    for tolerance in (1e-2, 1e-3):
+        try:
+            expected, bounds = box_dynamics.transient(case, corners, times, None, 7, tolerance)
+        except NoReferenceError:
+            break
+        # A tail counts against a millionth of the charge that has moved, which is at least this.
+        scales = np.maximum(np.abs(expected), 1e-6 * np.abs(expected * times).max() / times)
+        error = _beyond(run.current["left"], expected, bounds, scales, dice.rtol)
+        if error <= dice.rtol:
+            break
+    return dice, error
 
 
 def _error_of_sweep(case, device, dice):
