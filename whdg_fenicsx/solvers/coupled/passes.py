@@ -223,9 +223,11 @@ class Passes:
                 break
             factor, self._hard = np.clip(2 * worst.max(), 3, 30), {*self._hard, int(worst.argmax())}
             # If that has not helped, the estimates miss the cause, and must fall whatever they are.
-            seen = np.clip(scout.worst, 0.01, 1) if check else 1.0
-            target, tolerance = seen * target / factor, tolerance / factor
-            may_do = scout.worst * factor / seen < _NEARLY
+            stricter = factor / np.clip(scout.worst, 0.01, 1) if check else factor
+            target, tolerance, may_do = target / stricter, tolerance / factor, True
+            if self._path.is_adaptive and scout.worst * stricter > 1:
+                with contextlib.suppress(CannotRefineError, SolverError):
+                    initial = self._path.on_finer_mesh(initial, scout.splits_for(stricter))
         assert best is not None
         return (
             best

@@ -43,6 +43,7 @@ class Scout:
         count = stepper.model.cells.count
         self.worst, self.splits, self.monotone = 0.0, np.zeros(count, int), np.zeros(count, bool)
         self._steps, self.blurred, self.doubts = 0, False, np.zeros(count)
+        self._worst_parts = np.zeros(count)
 
     def _parts(self, progress: Progress, moved: float) -> np.ndarray:
         """The state also ends a step as long as the time in which its charges change."""
@@ -89,6 +90,7 @@ class Scout:
         cells = self._stepper.model.cells
         errors = totals(cells.comm, parts.sum(axis=1)) / target
         self.worst = max(self.worst, errors.max())
+        self._worst_parts = np.maximum(self._worst_parts, parts.max(axis=0) / target)
         monotone = state.regimes.monotone.any(axis=1)
         self.doubts = np.maximum(self.doubts, parts.max(axis=0) / target * monotone)
         if errors.max() > 1:
@@ -96,6 +98,11 @@ class Scout:
             share = np.clip(1 - 0.3 / errors.max(), 0.6, 0.9)
             self.splits = np.maximum(self.splits, mark_bulk(cells, worst, share))
         self.splits = np.maximum(self.splits, spare_splits(cells, parts.max(axis=0) / target))
+
+    def splits_for(self, factor: float) -> np.ndarray:
+        """The `splits` for a target that is this many times smaller."""
+        cells, parts = self._stepper.model.cells, factor * self._worst_parts
+        return np.maximum(mark_bulk(cells, parts, 0.8), spare_splits(cells, parts))
 
     def look(self, progress: Progress, record: Record) -> None:
         """At a step, if it is its turn."""
