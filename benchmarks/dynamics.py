@@ -4,7 +4,6 @@ import argparse
 import json
 import sys
 import time
-from collections.abc import Iterator
 from pathlib import Path
 
 from mpi4py import MPI  # noqa: F401  (before DOLFINx)
@@ -17,12 +16,12 @@ import dynamic_cases
 import reference_devices
 
 REFERENCES = json.loads(Path(__file__).with_name("dynamic_references.json").read_text())
-# Our rtol, and the levels of DEVSIM's mesh and steps, for about equal errors.
+# Our values of rtol, and the levels of DEVSIM's mesh and steps, from rough to fine.
 CASES = {
-    "admittance": [(3e-3, 3, 3), (1e-4, 4, 4)],
-    "recovery": [(3e-2, 2, 2), (1e-2, 3, 3), (1e-4, 5, 5)],
-    "admittance_2d": [(3e-2, 3, 3), (3e-2, 4, 4)],
-    "recovery_2d": [(3e-2, 2, 1), (3e-2, 3, 2)],
+    "admittance": ([3e-2, 1e-4], [(1, 1), (2, 2), (3, 3), (4, 4), (5, 5)]),
+    "recovery": ([3e-2, 1e-3, 1e-4], [(1, 1), (2, 2), (3, 3), (4, 4), (5, 5)]),
+    "admittance_2d": ([3e-2], [(1, 1), (2, 2), (3, 3)]),
+    "recovery_2d": ([3e-2], [(1, 1), (2, 1), (2, 2)]),
 }
 # Values whose reference is less certain than this do not count.
 CERTAIN = 1e-4
@@ -58,34 +57,58 @@ def worst_error(name: str, result: dict) -> float:
     )
 
 
-def rows(peer: str, names: list[str]) -> Iterator[dict]:
+def seconds_to_reach(error: float, errors: list[float], seconds: list[float]) -> tuple[float, bool]:
+    """Between the two runs that enclose the error, and whether any got there.
+
+    If none did, the time of the most accurate run is a lower bound.
+    """
+    if min(errors) > error:
+        return seconds[int(np.argmin(errors))], False
+    fine = next(i for i, each in enumerate(errors) if each <= error)
+    pair = [fine, max(fine - 1, 0)]
+    logs = np.interp(np.log(error), np.log(errors)[pair], np.log(seconds)[pair])
+    return float(np.exp(logs)), True
+
+
+def measure(peer: str, name: str) -> list[dict]:
+    """Our runs and then DEVSIM's. The short ones take turns, and their medians count."""
+    rtols, levels = CASES[name]
+    commands = [(sys.executable, "dynamics.py", "--solve", name, rtol) for rtol in rtols]
+    commands += [(peer, "devsim_dynamics.py", name, *each) for each in levels]
+    run(sys.executable, "dynamics.py", "--solve", name, 0.3)  # It compiles the laws.
+    rounds = [[run(*each) for each in commands] for _ in range(1 if name.endswith("2d") else 5)]
+    return [
+        sorted(runs, key=lambda each: each["seconds"])[len(runs) // 2]
+        for runs in zip(*rounds, strict=True)
+    ]
+
+
+def compare(peer: str, names: list[str]) -> None:
+    ladder, ratios = [], []
     for name in names:
-        run(sys.executable, "dynamics.py", "--solve", name, 0.3)  # It compiles the laws.
-        for rtol, *levels in CASES[name]:
-            # The short ones take turns.
-            pairs = [
-                (
-                    run(sys.executable, "dynamics.py", "--solve", name, rtol),
-                    run(peer, "devsim_dynamics.py", name, *levels),
-                )
-                for _ in range(1 if name.endswith("2d") else 5)
-            ]
-            ours, theirs = (
-                sorted(runs, key=lambda each: each["seconds"])[len(runs) // 2]
-                for runs in zip(*pairs, strict=True)
+        rtols, results = CASES[name][0], measure(peer, name)
+        theirs = results[len(rtols) :]
+        errors = [worst_error(name, each) for each in theirs]
+        for each, error in zip(theirs, errors, strict=True):
+            sizes = {key: each[key] for key in ("nodes", "steps", "seconds")}
+            ladder.append({"case": name, **sizes, "worst error": error})
+        for rtol, ours in zip(rtols, results, strict=False):
+            error = worst_error(name, ours)
+            seconds, reached = seconds_to_reach(error, errors, [each["seconds"] for each in theirs])
+            bound = "" if reached else "> "
+            ratios.append(
+                {
+                    "case": name,
+                    "rtol": rtol,
+                    "most cells": ours["cells"],
+                    "our worst error": error,
+                    "ours (s)": ours["seconds"],
+                    "DEVSIM to that error (s)": f"{bound}{seconds:.3g}",
+                    "ratio": f"{bound}{seconds / ours['seconds']:.2g}",
+                }
             )
-            yield {
-                "case": name,
-                "rtol": rtol,
-                "most cells": ours["cells"],
-                "our worst error": worst_error(name, ours),
-                "ours (s)": ours["seconds"],
-                "DEVSIM's nodes": theirs["nodes"],
-                "its steps": theirs["steps"],
-                "its worst error": worst_error(name, theirs),
-                "DEVSIM (s)": theirs["seconds"],
-                "ratio": theirs["seconds"] / ours["seconds"],
-            }
+    print_table("DEVSIM's runs", ladder)
+    print_table("In time and frequency, on one core", ratios)
 
 
 if __name__ == "__main__":
@@ -96,6 +119,6 @@ if __name__ == "__main__":
     parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     args = parser.parse_args()
     if args.peer:
-        print_table("In time and frequency, on one core", rows(args.peer, args.cases))
+        compare(args.peer, args.cases)
     else:
         print(json.dumps(solve(args.solve[0], float(args.solve[1]))))
