@@ -148,3 +148,9 @@ def test_files_and_pictures(tmp_path):
 def test_bad_arguments(arguments, words):
     with pytest.raises(ValueError, match=words):
         bar(2, doping=1e22).admittance(*arguments)
+
+
+def test_a_signal_about_a_state_that_fails_at_one_degree_more():
+    verdict = trials.judge(trials.signals, 90)
+    assert not verdict.message
+    assert 0 <= verdict.excess < 1

@@ -14,7 +14,7 @@ from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.meshing.refinement import mark_bulk, spare_splits
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.method.coupled.transfer import lowered
-from whdg_fenicsx.solvers.adaptivity import CannotRefineError, last_of, refine_until
+from whdg_fenicsx.solvers.adaptivity import ATTEMPTS, CannotRefineError, last_of, refine_until
 from whdg_fenicsx.solvers.coupled.charges import least_charge
 from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
 from whdg_fenicsx.solvers.coupled.small_signals import QUASI_STATIC, Response, SmallSignal
@@ -147,7 +147,15 @@ class _Search:
         self._checked: tuple[_Level, _Level, np.ndarray] | None = None
 
     def level(self, state: CoupledState) -> _Level:
-        """For a solution."""
+        """For a solution. If it has none at one degree more, its steepest cells are split."""
+        for _ in range(ATTEMPTS * self._path.is_adaptive):
+            with contextlib.suppress(SolverError):
+                return _Level(self._path, state, self._name, self._omegas)
+            steep = state.peclet > min(1.0, largest(state.model.cells.comm, state.peclet) / 2)
+            try:
+                state = self._path.on_finer_mesh(state, steep | state.regimes.monotone.any(axis=1))
+            except CannotRefineError:
+                break
         return _Level(self._path, state, self._name, self._omegas)
 
     def _split_check(self, level: _Level) -> tuple[_Level, np.ndarray]:
