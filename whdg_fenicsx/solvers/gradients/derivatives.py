@@ -102,7 +102,10 @@ class _Gradients:
             )
         return slopes
 
-    def _by_entry(self, name: str, arrays: list[np.ndarray], index: tuple[int, ...]) -> float:
+    def _by_entry(
+        self, name: str, arrays: list[np.ndarray], index: tuple[int, ...]
+    ) -> tuple[np.ndarray, Slopes]:
+        """The error of the derivative by one entry, and the slopes that hold it."""
         unit = np.zeros(arrays[0].shape)
         unit[index] = 1
 
@@ -123,14 +126,16 @@ class _Gradients:
         (value,), errors = slopes.values, slopes.errors
         if is_doubtful(self._of, errors, abs(value), slopes, np.sum):
             errors = np.abs(differences.with_steps(slopes.steps / 2.3).values - value)
-        warn_of_differences(self._of, name, errors, abs(value), slopes, np.sum)
-        return float(value)
+        return errors, slopes
 
     def by_constant(self, name: str, constant: fem.Constant) -> float | np.ndarray:
         """Laws and callables read the Constant itself, and a refined mesh has a copy too."""
         both = {id(c): c for c in (ancestry_of(self._cells).copy_of(constant), constant)}.values()
         arrays, self._of.touched = [each.value for each in both], False
-        entries = [self._by_entry(name, arrays, index) for index in np.ndindex(arrays[0].shape)]
+        found = [self._by_entry(name, arrays, index) for index in np.ndindex(arrays[0].shape)]
+        entries = [float(slopes.values[0]) for _, slopes in found]
+        for errors, slopes in found:
+            warn_of_differences(self._of, name, errors, max(map(abs, entries)), slopes, np.sum)
         if not (self._of.touched or any(map(self._of.holds, both))):
             raise ValueError(_UNUSED.format(name))
         warn_if_blurred(self._of, name, np.abs(arrays[0].ravel() * entries).sum())
