@@ -22,7 +22,7 @@ from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.data.translation import Sampled
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.reference import facets, polynomials
-from whdg_fenicsx.support.parallel import collectively
+from whdg_fenicsx.support.parallel import anywhere, collectively
 
 type Coefficient = float | Sequence[Any] | np.ndarray | ufl.core.expr.Expr | Callable[..., Any]
 type Evaluator = Callable[[np.ndarray], np.ndarray]
@@ -43,9 +43,16 @@ def any_values() -> Iterator[None]:
         checks_ranges.reset(token)
 
 
+def _is_nested(value: Any) -> bool:
+    return isinstance(value, list | tuple) and all(isinstance(v, list | tuple) for v in value)
+
+
 def _real_array(name: str, value: Any) -> np.ndarray:
     try:
-        if isinstance(value, list | tuple):
+        if _is_nested(value) and len({len(row) for row in value}) == 1 and len(value[0]):
+            entries = np.broadcast_arrays(*(entry for row in value for entry in row))
+            value = np.reshape(entries, (len(value), len(value[0]), *entries[0].shape))
+        elif isinstance(value, list | tuple):
             value = np.broadcast_arrays(*value)
         array = np.asarray(value)
     except ValueError as error:
@@ -72,10 +79,19 @@ def _check_takes_x_alone(name: str, function: Callable[..., Any]) -> None:
         ) from None
 
 
+def joined(value: Any) -> Any:
+    """A list, or a list of lists, that holds UFL expressions as one. Anything else as it is."""
+    if not isinstance(value, list | tuple):
+        return value
+    entries = [entry for row in value for entry in row] if _is_nested(value) else value
+    return (
+        ufl.as_tensor(value) if any(isinstance(v, ufl.core.expr.Expr) for v in entries) else value
+    )
+
+
 def _normalise(name: str, value: Any) -> Any:
     """The value as an array, a UFL expression on some mesh, or a callable."""
-    if isinstance(value, list | tuple) and any(isinstance(v, ufl.core.expr.Expr) for v in value):
-        value = ufl.as_vector(value)
+    value = joined(value)
     if isinstance(value, ufl.core.expr.Expr):
         if ufl.domain.extract_domains(value):
             return value
@@ -96,17 +112,34 @@ def is_lagrange(value: Any) -> bool:
     V = value.function_space
     # A part of a mixed Function shares its array with the other parts.
     plain = not V.component() and not V.element.needs_dof_transformations
+    plain &= not value.ufl_element().is_symmetric
     return plain and value.ufl_element().element_family == basix.ElementFamily.P
 
 
-class Sampler:
-    """A named coefficient, read afresh at every call. All methods are collective."""
+def is_matrix(name: str, value: Coefficient, cells: Cells) -> bool:
+    """Whether a coefficient that may be a scalar or a matrix is the latter. Collective."""
+    value = _normalise(name, value)
+    if isinstance(value, np.ndarray | ufl.core.expr.Expr):
+        return len(value.shape if isinstance(value, np.ndarray) else value.ufl_shape) == 2
+    shape: tuple[int, ...] = ()
+    with collectively(cells.comm):
+        if cells.count:
+            x = cells.positions(np.full((1, cells.dim), 0.25), slice(1))[:, 0]
+            shape = _real_array(name, value(x)).shape
+    return anywhere(cells.comm, len(shape) > 2 or shape in [(cells.dim,) * 2, (cells.dim**2, 1)])
 
-    def __init__(self, name: str, value: Coefficient, cells: Cells, vector: bool = False) -> None:
+
+class Sampler:
+    """A named coefficient, read afresh at every call. All methods are collective.
+
+    Its `rank` is 0 for a scalar, 1 for a vector and 2 for a matrix, whose components go by rows.
+    """
+
+    def __init__(self, name: str, value: Coefficient, cells: Cells, rank: int = 0) -> None:
         self.name, self.cells, self.value = name, cells, _normalise(name, value)
-        self.is_vector, self.components = vector, cells.dim if vector else 1
-        self._shapes: list[tuple[int, ...]] = [(cells.dim,)] if vector else []
-        self._shapes += [()] if self.components == 1 else []
+        self.rank, self.components = rank, cells.dim**rank
+        self._shapes: list[tuple[int, ...]] = [(cells.dim,) * rank]
+        self._shapes += [()] if rank and self.components == 1 else []
         self._expressions: dict[tuple[int, bytes], fem.Expression] = {}
         self._parts: dict[Sampled, Sampler] = {}
         if isinstance(self.value, ufl.core.expr.Expr):
@@ -127,7 +160,8 @@ class Sampler:
 
     def _check_shape(self, shape: tuple[int, ...]) -> None:
         if shape not in self._shapes:
-            wanted = "a scalar" if self._shapes[0] == () else f"a vector of shape {self._shapes[0]}"
+            kind = ("scalar", "vector", "matrix")[self.rank]
+            wanted = f"a {kind} of shape {self._shapes[0]}" if self.rank else "a scalar"
             raise ValueError(f"{self.name} must be {wanted} on this mesh, but has shape {shape}.")
 
     def _check_finite(self, values: np.ndarray) -> None:
@@ -174,7 +208,7 @@ class Sampler:
         values = _real_array(self.name, self.value(x))
         if values.shape in self._shapes:
             values = np.broadcast_to(values.reshape(-1, 1), (self.components, x.shape[1]))
-        elif values.shape not in [(self.components, x.shape[1]), (*self._shapes[-1], x.shape[1])]:
+        elif values.shape not in [(*s, x.shape[1]) for s in (*self._shapes, (self.components,))]:
             raise ValueError(
                 f"{self.name} returned shape {values.shape} for x of shape {x.shape}; "
                 f"it must return shape {(*self._shapes[0], x.shape[1])}."
@@ -272,19 +306,24 @@ class Sampler:
     def project_positive(self, degree: int) -> CellField:
         """Like `project`, for a coefficient that must be positive and has to stay so."""
         own = degree if self.degree is None else self.degree
-        points, to_coefficients = polynomials.projection(self.cells.type, own)
-        samples = self.at(points)[:, 0]
-        least = samples.min(axis=1)
-        with collectively(self.cells.comm):
-            if (bad := least <= 0).any():
-                raise ValueError(
-                    f"{self.name} must be positive, but is {least[bad][0]:g} "
-                    f"near {self.cells.locate(bad)}."
-                )
-        field = CellField(self.cells, own, (samples @ to_coefficients)[:, None])
-        field = field.of_degree(min(own, degree)).without_round_off()
-        bernstein = field.values[:, 0] @ polynomials.to_bernstein(self.cells.type, field.degree)
-        return field.contracted(field.mean[:, 0], bernstein.min(axis=1), least / 8)
+        samples = self.at(polynomials.projection(self.cells.type, own)[0])[:, 0]
+        return positive_projection(self.name, self.cells, samples, own, degree)
+
+
+def positive_projection(
+    name: str, cells: Cells, samples: np.ndarray, own: int, degree: int
+) -> CellField:
+    """To at most a degree, of samples [cell, point] for a projection to their `own` degree."""
+    least = samples.min(axis=1)
+    with collectively(cells.comm):
+        if (bad := least <= 0).any():
+            raise ValueError(
+                f"{name} must be positive, but is {least[bad][0]:g} near {cells.locate(bad)}."
+            )
+    field = CellField(cells, own, (samples @ polynomials.projection(cells.type, own)[1])[:, None])
+    field = field.of_degree(min(own, degree)).without_round_off()
+    bernstein = field.values[:, 0] @ polynomials.to_bernstein(cells.type, field.degree)
+    return field.contracted(field.mean[:, 0], bernstein.min(axis=1), least / 8)
 
 
 def positive_number(name: str, value: Any, infinite: bool = False) -> float:

@@ -2,7 +2,14 @@
 
 import numpy as np
 
-from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
+from whdg_fenicsx.data.anisotropy import Anisotropy, along, as_matrices, split, telling_directions
+from whdg_fenicsx.data.coefficients import (
+    Coefficient,
+    Sampler,
+    is_matrix,
+    positive_number,
+    positive_projection,
+)
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.survey import Survey, Surveyor
 from whdg_fenicsx.data.transport import Transport
@@ -35,18 +42,23 @@ class Equation:
         if beta is not None and potential is not None:
             raise ValueError("Give either beta or potential, not both.")
         self.degree, self._skeleton, cells = degree, skeleton, skeleton.cells
-        self.alpha = Sampler("alpha", alpha, cells)
+        self.alpha = Sampler("alpha", alpha, cells, 2 * is_matrix("alpha", alpha, cells))
+        # What is surveyed of α.
+        self._alphas = [self.alpha]
+        if self.alpha.components > 1:
+            directions = telling_directions("alpha", cells.dim).items()
+            self._alphas = [along(*each, self.alpha) for each in directions]
         self.beta = Sampler("beta", np.zeros(cells.dim) if beta is None else beta, cells, True)
         self.potential = None if potential is None else Sampler("potential", potential, cells)
         self.reaction = Sampler("reaction", reaction, cells)
         self.source = Sampler("source", source, cells)
         self.tau = None if tau is None else Sampler("tau", tau, cells)
         for sampler in (self.alpha, self.tau):
-            if sampler is not None and isinstance(sampler.value, np.ndarray):
+            if sampler is not None and isinstance(sampler.value, np.ndarray) and not sampler.rank:
                 positive_number(sampler.name, float(sampler.value))
         self.samplers = {
             each.name: each
-            for each in (self.alpha, self.beta, self.potential, self.reaction, self.source)
+            for each in (*self._alphas, self.beta, self.potential, self.reaction, self.source)
             if each
         }
         self._surveyors = {
@@ -66,6 +78,12 @@ class Equation:
         field, survey = sampler.project(degree), self.survey(sampler.name)
         return field if survey is None else survey.mended(field)
 
+    def _scalar_alpha(self, points: np.ndarray, only: np.ndarray) -> np.ndarray:
+        values, cells = self.alpha.at(points, only=only), self.alpha.cells
+        if self.alpha.components == 1:
+            return values[only, 0]
+        return split("alpha", cells, as_matrices(values, cells.dim))[0][only]
+
     def _distortion_of(self, alpha: CellField) -> np.ndarray:
         """One degree more is flattened just as much, so comparing solutions would not show it."""
         cells, result = alpha.cells, np.zeros(alpha.cells.count)
@@ -74,28 +92,36 @@ class Equation:
         )
         if anywhere(cells.comm, steep := least < alpha.mean[:, 0] / 7):
             points, weights = polynomials.plain_rule(cells.type, 2 * self.degree + 8)
-            true = np.maximum(self.alpha.at(points, only=steep)[steep, 0], 1e-300)
+            true = np.maximum(self._scalar_alpha(points, steep), 1e-300)
             ratios = (1 / true @ weights) / (1 / alpha.at(points)[steep, 0] @ weights)
             result[steep] = np.maximum(ratios, 1 / ratios) - 1
         return result
 
-    def _sample_alpha(self) -> CellField:
+    def _project_alpha(self) -> tuple[CellField, Anisotropy | None]:
+        if self.alpha.components == 1:
+            return self.alpha.project_positive(self.degree + 1), None
+        # The roots of a polynomial matrix are no polynomials.
+        degree = 0 if self.alpha.degree == 0 else self.degree + 1
+        samples, anisotropy = Anisotropy.sampled(self.alpha, degree)
+        return positive_projection("alpha", self.alpha.cells, samples, degree, degree), anisotropy
+
+    def _sample_alpha(self) -> tuple[CellField, Anisotropy | None]:
         """The parts of an interval lie in series. Elsewhere no one mean is right."""
-        alpha, survey = self.alpha.project_positive(self.degree + 1), self.survey("alpha")
+        alpha, anisotropy = self._project_alpha()
         self.distortion = self._distortion_of(alpha)
-        if survey is None:
-            return alpha
-        self.distortion[survey.rough] = 0  # There the survey tells.
-        with collectively(alpha.cells.comm):
-            if (bad := survey.rough & (survey.least[:, 0] < 0)).any():
-                raise ValueError(
-                    f"alpha must be positive, but is not near {alpha.cells.locate(bad)}."
-                )
-        if alpha.cells.dim == 1:
-            rough = survey.rough & (survey.least[:, 0] > 0)
-            alpha.values[rough] = 0
-            alpha.values[rough, 0, 0] = survey.harmonic[rough]
-        return alpha
+        for sampler in self._alphas:
+            if (survey := self.survey(sampler.name)) is None:
+                continue
+            self.distortion[survey.rough] = 0  # There the survey tells.
+            with collectively(alpha.cells.comm):
+                if (bad := survey.rough & (survey.least[:, 0] < 0)).any():
+                    place = alpha.cells.locate(bad)
+                    raise ValueError(f"{sampler.name} must be positive, but is not near {place}.")
+            if alpha.cells.dim == 1:
+                rough = survey.rough & (survey.least[:, 0] > 0)
+                alpha.values[rough] = 0
+                alpha.values[rough, 0, 0] = survey.harmonic[rough]
+        return alpha, anisotropy
 
     def _sample_reaction(self, alpha: CellField) -> CellField:
         """The projection of a narrow sink rings, but must not grow faster than it diffuses."""
@@ -110,7 +136,7 @@ class Equation:
 
     def sample_transport(self) -> Transport:
         """The operator's coefficients as they are now."""
-        alpha = self._sample_alpha()
+        alpha, anisotropy = self._sample_alpha()
         if self.potential is None:
             potential, drift = None, self._project(self.beta, self.degree + 1).without_round_off()
         else:
@@ -121,7 +147,8 @@ class Equation:
                 self._check_potential_is_continuous(potential, alpha)
             self.survey("potential")
         tau = None if self.tau is None else self.tau.project_positive(0)
-        return Transport(alpha, drift, potential, self._sample_reaction(alpha), tau)
+        reaction = self._sample_reaction(alpha)
+        return Transport(alpha, drift, potential, reaction, tau, anisotropy=anisotropy)
 
     def sample_source(self) -> CellField:
         """The source as it is now."""

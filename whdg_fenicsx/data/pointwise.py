@@ -22,14 +22,16 @@ def is_formula(expression: Any) -> bool:
 
 
 class PointwiseExpression:
-    """A scalar or vector expression without unknowns. Making one is collective.
+    """An expression without unknowns. Making one is collective.
 
     Attributes:
         leaves: Its Functions, their derivatives and its geometric terms other than x.
     """
 
     def __init__(self, comm: MPI.Comm, expression: Any) -> None:
-        self.law = compile_law(comm, list(expression) if expression.ufl_shape else [expression], [])
+        shape = expression.ufl_shape
+        entries = [expression[index] for index in np.ndindex(shape)] if shape else [expression]
+        self.law = compile_law(comm, entries, [])
         self.leaves = [field for field in self.law.fields if field.value is not SpatialCoordinate]
 
     def __call__(

@@ -1,10 +1,11 @@
 """The coefficients of j = β u - α ∇u, div j + reaction u = source."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from whdg_fenicsx.data.anisotropy import Anisotropy
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.support.parallel import anywhere
 
@@ -17,7 +18,9 @@ class Transport:
         potential: ψ, if the drift is -∇ψ.
         tau: The stabilisation, if the user has set it.
         widening: Matrices [cell, x, x] that multiply α where the density piles up, if it does.
+            They act in the coordinates of `isotropic`.
         crossing_time: For the default τ, a value to use for the sum of the `crossing_times`.
+        anisotropy: If the diffusivity is a matrix, all of it but the factor `alpha`.
     """
 
     alpha: CellField
@@ -27,6 +30,43 @@ class Transport:
     tau: CellField | None
     widening: np.ndarray | None = None
     crossing_time: float | None = None
+    anisotropy: Anisotropy | None = None
+
+    @functools.cached_property
+    def _stretched(self) -> "Transport":
+        assert self.anisotropy is not None
+        frame = self.anisotropy.frame
+        cells = self.alpha.cells.stretched(frame)
+        alpha, drift, reaction = (
+            replace(field, cells=cells)
+            for field in (self.alpha, self.drift.transformed(frame), self.reaction)
+        )
+        return Transport(alpha, drift, None, reaction, None, self.widening)
+
+    @property
+    def isotropic(self) -> "Transport":
+        """The same in each cell's own coordinates, in which its mean diffusivity is a scalar.
+
+        What compares the drift or a cell's width with α is measured there.
+        """
+        return self if self.anisotropy is None else self._stretched
+
+    @functools.cached_property
+    def conductivity(self) -> np.ndarray | None:
+        """The mean matrices [cell, x, x] that multiply α, widened. None is the identity."""
+        return self.anisotropy.conductivity(self.widening) if self.anisotropy else self.widening
+
+    def greatest_alpha(self) -> np.ndarray:
+        """The mean diffusivity [cell] in the direction in which it is greatest."""
+        if self.anisotropy is None:
+            return self.alpha.mean[:, 0]
+        return self.alpha.mean[:, 0] * np.linalg.eigvalsh(self.anisotropy.conductivity())[:, -1]
+
+    def resisted(self, vector: CellField, narrowing: np.ndarray | None = None) -> CellField:
+        """A vector field times the inverse of the matrix that multiplies α."""
+        if self.anisotropy:
+            return self.anisotropy.resisted(vector, narrowing)
+        return vector if narrowing is None else vector.transformed(narrowing)
 
     @functools.cached_property
     def added_diffusion(self) -> np.ndarray:
@@ -52,13 +92,15 @@ class Transport:
     def peclet_field(self) -> CellField:
         """β / α along each cell's own axes, in which a long cell counts only along the drift."""
         axes = self.alpha.cells.jacobian.transpose(0, 2, 1)
-        return self.drift.transformed(axes / self.alpha.mean[:, :, None])
+        return self.resisted(self.drift).transformed(axes / self.alpha.mean[:, :, None])
 
     def _arrays(self) -> list[np.ndarray]:
         fields = self.alpha, self.potential or self.drift, self.reaction, self.tau
-        return [field.values for field in fields if field]
+        shape = [self.anisotropy.root] if self.anisotropy else []
+        return [field.values for field in (*fields, *shape) if field]
 
     def equals(self, other: "Transport") -> bool:
         """Whether nothing differs, on any rank."""
-        same = all(map(np.array_equal, self._arrays(), other._arrays()))
+        own, theirs = self._arrays(), other._arrays()
+        same = len(own) == len(theirs) and all(map(np.array_equal, own, theirs))
         return not anywhere(self.alpha.cells.comm, not same)

@@ -1,6 +1,8 @@
 """The geometry of the cells that a rank owns."""
 
+import copy
 from collections.abc import Iterator
+from typing import Self
 
 import basix
 import numpy as np
@@ -121,6 +123,13 @@ class Cells:
                 raise ValueError(
                     f"The mesh has a degenerate cell, flat or folded, near {self.locate(bad)}."
                 )
+
+    def stretched(self, matrices: np.ndarray) -> Self:
+        """Each cell by itself, under its own linear map [cell, x, x] of determinant 1."""
+        cells = copy.copy(self)
+        cells.offsets, cells.jacobian = matrices @ self.offsets, matrices @ self.jacobian
+        cells.inverse = self.inverse @ adjugate(matrices)[0]
+        return cells
 
     def midpoints(self) -> np.ndarray:
         """The mean [cell, x] of each cell's map."""

@@ -11,9 +11,9 @@ typedef struct {
   int dim, table_size;
   Lanes jacobian[9], inverse[9], determinant, volume, corner_exponent[8], tau, upwind, narrowing[9];
   Lanes axes[3][3]; /* the physical direction of each reference axis of the flux */
-  Lanes *alpha, *exponent, *remainder, *reaction;
+  Lanes *alpha, *turning, *exponent, *remainder, *reaction;
   Rule rule, facet_rule;
-  Lanes *table, *trace_table, *scaled, *factor, *values;
+  Lanes *table, *trace_table, *scaled, *factor, *values, *turned_axes;
   Lanes *mass, *resistance, *coupling, *divergence, *product, *normal_part, *restriction;
   Lanes *facet_mass, *penalty, *tested_penalty, *projected, *drift;
 } Work;
@@ -26,8 +26,11 @@ static void reserve_work(Work *w, Arena *arena, int source_size) {
   const size_t nj = e->flux_size, ns = e->scalar_size, nu = e->density_size, nt = e->trace_size;
   w->dim = e->cell.dim;
   w->table_size = MAX(MAX(d->alpha.size, d->remainder.size), MAX(d->reaction.size, (int)ns));
+  w->table_size = MAX(w->table_size, d->turning.size);
   if (!e->fitted) w->table_size = MAX(w->table_size, d->exponent.size);
   w->alpha = reserve(arena, d->alpha.size);
+  w->turning = reserve(arena, 9 * d->turning.size + 1);
+  w->turned_axes = reserve(arena, d->turning.size ? 9 * nq : 1);
   w->exponent = reserve(arena, d->exponent.size);
   w->remainder = reserve(arena, 3 * d->remainder.size);
   w->projected = reserve(arena, d->remainder.size);
@@ -71,6 +74,7 @@ static void gather_operator(Work *w, const int *group) {
   gather(&w->upwind, d->upwind, 1, group);
   if (d->narrowing) gather(w->narrowing, d->narrowing, dim * dim, group);
   gather(w->alpha, d->alpha.values, d->alpha.size, group);
+  if (d->turning.size) gather(w->turning, d->turning.values, dim * dim * d->turning.size, group);
   gather(w->remainder, d->remainder.values, dim * d->remainder.size, group);
   gather(w->reaction, d->reaction.values, d->reaction.size, group);
   FOR(a, dim) FOR(x, dim)
@@ -152,32 +156,58 @@ static void use_facet_rule(Work *w, int facet, int weighted, Lanes area) {
 
 #define AT(row, column) tensor[(size_t)(row) * columns + (column)]
 
+/* a . narrowing b */
+static Lanes narrowed(const Work *w, const Lanes *a, const Lanes *b) {
+  if (!w->data->narrowing) return dot(w->dim, a, b);
+  Lanes image[3];
+  FOR(x, w->dim) image[x] = dot(w->dim, w->narrowing + x * w->dim, b);
+  return dot(w->dim, a, image);
+}
+
+/* factor × w->resistance, between the flux's terms along the axes a and b. */
+static void add_resistance(Work *w, int a, int b, Lanes factor, Lanes *tensor, int columns) {
+  const Element *e = w->element;
+  FOR(s, e->terms)
+    if (e->term_axis[s] == a)
+      FOR(t, e->terms)
+        if (e->term_axis[t] == b)
+          AT(e->term_function[s], e->term_function[t]) +=
+              e->term_factor[s] * e->term_factor[t] * factor *
+              w->resistance[e->term_polynomial[s] * e->scalar_size + e->term_polynomial[t]];
+}
+
+/* A matrix that varies needs a mass matrix for each pair of axes. */
+static void add_turning_resistance(Work *w, Lanes *tensor, int columns) {
+  const int ns = w->element->scalar_size, dim = w->dim, size = w->data->turning.size;
+  Lanes(*turned)[3][3] = (Lanes(*)[3][3])w->turned_axes; /* [point][axis][x] */
+  memset(turned, 0, sizeof(*turned) * w->rule.size);
+  FOR(x, dim) FOR(y, dim) {
+    evaluate(w, w->turning + (x * dim + y) * size, size);
+    FOR(q, w->rule.size) FOR(a, dim) turned[q][a][x] += w->values[q] * w->axes[a][y];
+  }
+  FOR(a, dim) FOR(b, a + 1) {
+    FOR(q, w->rule.size) w->values[q] = w->factor[q] * narrowed(w, turned[q][a], turned[q][b]);
+    gram(w, w->resistance, w->table, w->values, ns, ns);
+    add_resistance(w, a, b, splat(1), tensor, columns);
+    if (a != b) add_resistance(w, b, a, splat(1), tensor, columns);
+  }
+}
+
 /* (mu narrowing J / alpha, Q) */
 static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
-  const Element *e = w->element;
-  const int ns = e->scalar_size, dim = w->dim;
+  const int ns = w->element->scalar_size;
   evaluate(w, w->alpha, w->data->alpha.size);
   FOR(q, w->rule.size) w->factor[q] = w->rule.weights[q] / w->values[q];
+  if (w->data->turning.size) return add_turning_resistance(w, tensor, columns);
   if (w->data->alpha.size == 1) {
     const Lanes resistivity = 1 / w->alpha[0];
     FOR(i, ns * ns) w->resistance[i] = resistivity * w->mass[i];
   } else
     gram(w, w->resistance, w->table, w->factor, ns, ns);
-
-  Lanes metric[3][3];
-  int coupled = e->conservative;
-  FOR(a, dim) {
-    Lanes image[3];
-    FOR(x, dim)
-      image[x] = w->data->narrowing ? dot(dim, w->narrowing + x * dim, w->axes[a]) : w->axes[a][x];
-    FOR(b, dim) metric[a][b] = dot(dim, image, w->axes[b]);
-    FOR(b, a) coupled |= any(metric[a][b] != 0);
+  FOR(a, w->dim) FOR(b, w->dim) {
+    const Lanes metric = narrowed(w, w->axes[a], w->axes[b]);
+    if (any(metric != 0)) add_resistance(w, a, b, metric, tensor, columns);
   }
-  FOR(s, e->terms) FOR(t, e->terms)
-    if (coupled || e->term_axis[s] == e->term_axis[t])
-      AT(e->term_function[s], e->term_function[t]) +=
-          e->term_factor[s] * e->term_factor[t] * metric[e->term_axis[s]][e->term_axis[t]] *
-          w->resistance[e->term_polynomial[s] * ns + e->term_polynomial[t]];
 }
 
 /* -(mu U, div Q) and (div J, W) */

@@ -51,6 +51,7 @@ typedef struct {
   const double *jacobian, *inverse, *determinant, *volume;
   const double *corner_exponent, *tau, *upwind;
   const double *narrowing; /* [cell][x][x], or null for the identity */
+  Field turning;           /* [x][x], on both sides of the narrowing; or of size 0 */
   Field alpha, exponent, remainder;
   Field reaction; /* with the divergence of the remainder added */
 } CellData;

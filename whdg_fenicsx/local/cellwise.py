@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from mpi4py import MPI
@@ -83,12 +84,17 @@ class CellForms:
         """One number for each cell as a coefficient."""
         return self.coefficient(self.scalar_space(0), values[:, None])
 
-    def matrices(self, values: np.ndarray | None) -> Any:
-        """One matrix for each cell as a coefficient. None is the identity."""
-        if values is None:
-            return 1
-        rows = (CellField(self.cells, 0, row[..., None]) for row in values.transpose(1, 0, 2))
-        return ufl.as_tensor([self.field(row, vector=True) for row in rows])
+    def matrices(self, values: np.ndarray | None, outer: CellField | None = None) -> Any:
+        """One matrix for each cell, between two of a matrix field. None is the identity."""
+
+        def matrix(entries: CellField) -> Any:
+            rows = np.split(entries.values, self.cells.dim, axis=1)
+            return ufl.as_tensor([self.field(replace(entries, values=r), True) for r in rows])
+
+        middle = 1
+        if values is not None:
+            middle = matrix(CellField(self.cells, 0, values.reshape(-1, self.cells.dim**2, 1)))
+        return middle if outer is None else (root := matrix(outer)) * middle * root
 
     def compile(
         self, forms: Sequence[ufl.Form], comm: MPI.Comm | None = None

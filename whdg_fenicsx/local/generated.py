@@ -18,7 +18,7 @@ def create_scheme(problem: LocalProblem) -> tuple[CellForms, Scheme]:
     scheme = Scheme(
         problem.spaces.conservative,
         alpha=forms.field(problem.alpha),
-        narrowing=forms.matrices(problem.narrowing),
+        narrowing=forms.matrices(problem.narrowing, problem.turning),
         exponent=forms.field(problem.weight.exponent),
         remainder=forms.field(problem.weight.remainder, vector=True),
         reaction=forms.field(problem.reaction),

@@ -18,7 +18,8 @@ class LocalProblem:
     """The data of `forms.Scheme` in every cell.
 
     Attributes:
-        narrowing: As in `Transport`.
+        narrowing: With `turning`, the matrix of `forms.Scheme`: turning narrowing turning.
+        turning: Q⁻¹ of `Anisotropy`, where that varies within the cells.
         upwind: 1 in the cells where the remainder is upwinded, else 0.
         rest: The cells that hold the profile of a density at rest, if any do.
         tuned: Whether affine cells use the tuned kernels.
@@ -29,6 +30,7 @@ class LocalProblem:
     spaces: Spaces
     alpha: CellField
     narrowing: np.ndarray | None
+    turning: CellField | None
     weight: Weight
     full_weight: Weight
     reaction: CellField

@@ -85,7 +85,7 @@ def _outflows(
     The first outflows are under the drift in which E rests, the second under what that misses.
     """
     cell, inverse = spaces.cells.type, spaces.cells.inverse[own]
-    widened = inverse if rest.widening is None else inverse @ rest.widening[own]
+    widened = inverse if rest.conductivity is None else inverse @ rest.conductivity[own]
     normals = facets.area_normals(cell)
     directions = np.tensordot(widened @ inverse.transpose(0, 2, 1), normals, axes=(1, 1))
     points, to_modes = polynomials.projection(spaces.skeleton.type, spaces.degree + 1)

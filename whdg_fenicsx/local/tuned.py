@@ -75,6 +75,8 @@ class TunedAssembler:
             "remainder": weight.remainder.trimmed(),
             "reaction": (problem.reaction + problem.outer_drift.divergence()).trimmed(),
         }
+        if problem.turning is not None:
+            fields["turning"] = problem.turning
         self._coefficient_degree = max(field.degree for field in fields.values())
         fields["exponent"] = weight.exponent
         members = {

@@ -162,7 +162,7 @@ class Refinement:
         if isinstance(terminal, fem.Constant):
             return record_copy(*meshes, terminal, fem.Constant(msh, terminal.value.copy()))
         if isinstance(terminal, fem.Function):
-            sampler = Sampler(terminal.name, terminal, self._coarse.cells, bool(terminal.ufl_shape))
+            sampler = Sampler(terminal.name, terminal, self._coarse.cells, len(terminal.ufl_shape))
             field = sampler.project(terminal.ufl_element().embedded_superdegree)
             V = fem.functionspace(msh, ("DG", field.degree, terminal.ufl_shape))
             copy = field_to_function(self.carry_field(field), fem.Function(V), terminal.name)
@@ -194,8 +194,7 @@ class Refinement:
 
     def carry_sampler(self, sampler: Sampler) -> Sampler:
         """The same coefficient."""
-        vector = sampler.is_vector
-        return Sampler(sampler.name, self.carry(sampler.value), self.fine.cells, vector)
+        return Sampler(sampler.name, self.carry(sampler.value), self.fine.cells, sampler.rank)
 
     def carry_where(self, where: Where) -> Where:
         """The same part of the boundary."""

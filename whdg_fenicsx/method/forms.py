@@ -21,7 +21,8 @@ class Scheme:
     """The forms of one method. Standard HDG is the case of a zero exponent.
 
     Attributes:
-        narrowing: The inverse of the matrix by which `pileup.py` multiplies α, or 1.
+        narrowing: The inverse of the matrix that multiplies α, or 1. It holds the anisotropy, and
+            what `pileup.py` adds.
         exponent: log μ_K, at most 0 in each cell.
         remainder: β_r, the drift that the weight does not carry.
         upwind: 1 where β_r is upwinded, else 0.

@@ -7,6 +7,8 @@ cell thick, and holds the same mass. Along it, the diffusion is raised only if t
 is not resolved either, so a sediment still slides and spreads at its true rates.
 """
 
+from dataclasses import replace
+
 import basix
 import numpy as np
 
@@ -34,15 +36,17 @@ def _stopped_at_facets(
     spaces: Spaces, transport: Transport, transfer: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The speed [cell, local facet] that runs into a facet and no further, and its normal."""
-    cells, skeleton, drift = spaces.cells, spaces.skeleton, transport.drift
+    cells, skeleton, drift = transport.drift.cells, spaces.skeleton, transport.drift
     reference = facets.area_normals(cells.type)
     normals = reference @ cells.inverse
     thinness = np.sqrt(np.einsum("cfx,cfx->cf", normals, normals))
     means = facets.restrictions(cells.type, drift.degree + cells.degree, 0)[:, :, 0]
     pulled = drift.pulled_back(drift.degree + (not cells.all_affine) * cells.degree).values
     through = np.tensordot(pulled, reference.T[:, None] * means.T[: pulled.shape[2]], 2)
-    speed = through / (cells.determinant[:, None] * thinness)
-    onward = speed - skeleton.sum_over_cells(speed[..., None])[skeleton.cell_facets, 0]
+    through *= np.sign(cells.determinant)[:, None]
+    areas = np.abs(cells.determinant)[:, None] * thinness
+    speed = through / areas
+    onward = speed - skeleton.sum_over_cells(through[..., None])[skeleton.cell_facets, 0] / areas
     stopped = speed - _SLOWING * np.maximum(onward, 0)
     # A wall holds mass back on the scale of a cell only if it passes less than diffusion would.
     passed = transfer[skeleton.cell_facets] / (cells.volume[:, None] * thinness)
@@ -62,7 +66,7 @@ def _stopped_inside(
     spaces: Spaces, transport: Transport, slow: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells with a sink or a kink, by how much the drift into it exceeds `slow`, and its axes."""
-    cells, drift = spaces.cells, transport.drift
+    cells, drift = transport.drift.cells, transport.drift
     divergence, (points, _) = drift.divergence(), polynomials.projection(cells.type, drift.degree)
     compression = -divergence.at(points)[:, 0].min(axis=1) * cells.sizes()
     # For a smooth drift the highest modes are of order k + 1, and so cost no order.
@@ -83,7 +87,7 @@ def _stopped_inside(
 
 def _stopped_nearby(spaces: Spaces, transport: Transport, transfer: np.ndarray) -> np.ndarray:
     """Over all that touches a cell's vertices, sums [cell, :] of v², v³ and v n ⊗ n."""
-    cells, skeleton = spaces.cells, spaces.skeleton
+    cells, skeleton = transport.drift.cells, spaces.skeleton
     stopped, normals = _stopped_at_facets(spaces, transport, transfer)
     # Leaving out what diffusion outruns anyway keeps the sums short.
     slow = transport.alpha.mean[:, 0] / cells.sizes() / 10
@@ -113,7 +117,8 @@ def find_widening(
         transfer: By facet, the outflow of a unit trace, which is infinite where that is fixed.
         eligible: The cells that may be widened.
     """
-    cells = spaces.cells
+    transport = transport.isotropic
+    cells = transport.drift.cells
     sums = _stopped_nearby(spaces, transport, transfer)
     near = np.flatnonzero(eligible & (sums[:, 0] > 0))
     if not anywhere(cells.comm, len(near)):
@@ -142,11 +147,17 @@ def find_widening(
 def gain_in_capacity(transport: Transport, wall: FacetQuadrature, speed: np.ndarray) -> np.ndarray:
     """How many times more a widened layer holds for the same trace, at β·n [facet, point]."""
     cells, own, normals = transport.alpha.cells, wall.cells, wall.normals
-    assert transport.widening is not None
-    slope = np.maximum(speed, 0) / transport.alpha.mean[own]
-    wider = np.einsum("fxq,fxy,fyq->fq", normals, transport.widening[own], normals)
+
+    def across(matrices: np.ndarray | None) -> np.ndarray | float:
+        if matrices is None:
+            return 1.0
+        return np.einsum("fxq,fxy,fyq->fq", normals, matrices[own], normals)
+
+    plain = across(replace(transport, widening=None).conductivity)
+    slope = np.maximum(speed, 0) / (transport.alpha.mean[own] * plain)
     # Without a thin layer at this wall, the widening is another wall's.
-    wider = np.minimum(wider, 1 + _added_diffusion(slope * cells.sizes()[own, None]))
+    most = 1 + _added_diffusion(slope * cells.sizes()[own, None])
+    wider = np.minimum(across(transport.conductivity) / plain, most)
     height = cells.volume[own, None] / wall.measure.sum(axis=1, keepdims=True)
     height *= cells.dim if polynomials.is_simplex(cells.type) else 1
     # Beyond the wall's cells, the layer has its true width.

@@ -44,7 +44,7 @@ class Rest:
         bend: Roughly the range [cell] of its part that is not linear.
         swirl: The Péclet number [cell] of the drift that is not a gradient, and so moves E.
         missed: That drift over α along the reference axes, unless there is none.
-        widening: As in `Transport`.
+        conductivity: As in `Transport`.
         weight_limit: The Péclet number up to which a trace is a weighted projection.
         facet_degree: The degree of the rule on facets, which two cells must agree on.
     """
@@ -55,7 +55,7 @@ class Rest:
     bend: np.ndarray
     swirl: np.ndarray
     missed: CellField | None
-    widening: np.ndarray | None
+    conductivity: np.ndarray | None
     weight_limit: float
     facet_degree: int
 
@@ -85,9 +85,8 @@ def _gradient_fit(cell: CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
 
 def _slopes(transport: Transport, degree: int) -> CellField:
     """β / α along the reference axes."""
-    cells, alpha, drift = transport.alpha.cells, transport.alpha.trimmed(), transport.drift
-    if transport.narrowing is not None:
-        drift = drift.transformed(transport.narrowing)
+    cells, alpha = transport.alpha.cells, transport.alpha.trimmed()
+    drift = transport.resisted(transport.drift, transport.narrowing)
     if cells.all_affine and alpha.degree == 0:
         return drift.transformed(cells.jacobian.transpose(0, 2, 1)).scaled(1 / alpha.mean)
     points, to_coefficients = polynomials.projection(cells.type, degree)
@@ -136,7 +135,7 @@ def trust_in_profile(transport: Transport) -> np.ndarray:
     barrier in one interval, as in the ripples of a drift that stops abruptly there. In 2D and 3D
     such a cell is widened first.
     """
-    drift, cells = transport.drift, transport.drift.cells
+    drift, cells = transport.drift, transport.isotropic.drift.cells
     if cells.dim > 1:
         normals = facets.area_normals(cells.type) @ cells.inverse
         normals /= np.sqrt(np.einsum("cfx,cfx->cf", normals, normals))[..., None]
@@ -185,6 +184,5 @@ def find_rest(
     needed = min(needed, _SYMMETRIC_RULES) if cells.dim == 3 else needed
     facet_degree = max(least_degree, 2 * degree + 6, needed)
     least_limit = -largest(cells.comm, -limit, -np.inf)
-    return Rest(
-        exponent, share, peclet, bend, swirl, missed, transport.widening, least_limit, facet_degree
-    )
+    shape = exponent, share, peclet, bend, swirl, missed
+    return Rest(*shape, transport.conductivity, least_limit, facet_degree)

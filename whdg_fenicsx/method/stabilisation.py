@@ -10,7 +10,7 @@ def crossing_times(transport: Transport) -> np.ndarray:
     """Each cell's volume over its speed, α / L + |β|."""
     cells, drift = transport.alpha.cells, transport.drift.mean
     speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
-    return cells.volume / (transport.alpha.mean[:, 0] / cells.extent + speed)
+    return cells.volume / (transport.greatest_alpha() / cells.extent + speed)
 
 
 def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
@@ -26,7 +26,7 @@ def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
         not_upwinded: The share [cell] of the drift that upwinding leaves to τ.
     """
     cells, drift = transport.alpha.cells, transport.drift.mean
-    diffusion = transport.alpha.mean[:, 0] / cells.extent
+    diffusion = transport.greatest_alpha() / cells.extent
     speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
     slowness = transport.crossing_time or total(cells.comm, crossing_times(transport))
     transit = not_upwinded * np.minimum(speed, total(cells.comm, cells.volume) / slowness)

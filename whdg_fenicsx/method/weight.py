@@ -34,17 +34,19 @@ class Weight:
 def _fitted_to_mean_drift(transport: Transport) -> tuple[CellField, CellField]:
     """The exponent -β·x / α for the cell means of β and α, and the drift that it misses."""
     alpha, drift, cells = transport.alpha, transport.drift, transport.alpha.cells
-    slope = -drift.mean / alpha.mean
-    exponent = np.einsum("cx,cxp->cp", slope, cells.offsets)[:, None]
-    carried = drift.mean[:, :, None] * (alpha.values / alpha.values[:, :, :1])
-    remainder = drift + CellField(cells, alpha.degree, -carried)
-    return CellField(cells, cells.degree, exponent), remainder
+    resisted = transport.resisted(drift).mean
+    exponent = np.einsum("cx,cxp->cp", -resisted / alpha.mean, cells.offsets)[:, None]
+    relative = alpha.values / alpha.values[:, :, :1]
+    carried = CellField(cells, alpha.degree, resisted[:, :, None] * relative)
+    if transport.anisotropy:
+        carried = transport.anisotropy.conducted(carried)
+    return CellField(cells, cells.degree, exponent), drift + carried.scaled(-1.0)
 
 
 def full_weight(transport: Transport) -> Weight:
     """The paper's weight, which carries as much of the drift as a weight can."""
     alpha, potential, cells = transport.alpha, transport.potential, transport.alpha.cells
-    if potential is None or anywhere(cells.comm, alpha.values[:, :, 1:]):
+    if potential is None or transport.anisotropy or anywhere(cells.comm, alpha.values[:, :, 1:]):
         potential = None
         exponent, remainder = _fitted_to_mean_drift(transport)
     else:
@@ -65,7 +67,10 @@ def share_of(full: Weight, transport: Transport, share: np.ndarray) -> Weight:
     if transport.widening is not None:
         # Under more diffusion, the same weight carries more drift.
         added = transport.widening - np.eye(exponent.cells.dim)
-        slope, alpha = exponent.gradient().transformed(added).trimmed(), transport.alpha.trimmed()
+        conducted = (
+            transport.anisotropy.conducted if transport.anisotropy else CellField.transformed
+        )
+        slope, alpha = conducted(exponent.gradient(), added).trimmed(), transport.alpha.trimmed()
         remainder += slope.product(alpha, max(slope.degree, alpha.degree))
     return replace(
         full, exponent=exponent, remainder=remainder, peclet=share * full.peclet, share=share
@@ -74,5 +79,7 @@ def share_of(full: Weight, transport: Transport, share: np.ndarray) -> Weight:
 
 def cell_peclet(transport: Transport, full: Weight) -> np.ndarray:
     """The Péclet number [cell] of the whole drift, with the part that no weight can carry."""
-    size = transport.alpha.cells.sizes()
-    return full.peclet + full.remainder.variation() * size / transport.alpha.mean[:, 0]
+    size, remainder = transport.isotropic.alpha.cells.sizes(), full.remainder
+    if transport.anisotropy:
+        remainder = remainder.transformed(transport.anisotropy.frame)
+    return full.peclet + remainder.variation() * size / transport.alpha.mean[:, 0]

@@ -27,7 +27,7 @@ class DriftDiffusionProblem:
     Args:
         msh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: The polynomial degree k ≥ 0.
-        alpha: The diffusivity α > 0.
+        alpha: The diffusivity α > 0, or a symmetric positive definite matrix.
         beta: The drift velocity β. Zero if neither it nor `potential` is given.
         potential: A continuous ψ, for β = -∇ψ.
         source: The source.

@@ -29,7 +29,7 @@ def _fit_with_forms(state: State) -> np.ndarray:
     fluxes = forms.space(flux_element(cells.type, spaces.degree, spaces.conservative))
     J, richer = forms.coefficient(fluxes, state.flux), forms.scalar_space(spaces.degree + 1)
     V, W = ufl.TrialFunction(richer), ufl.TestFunction(richer)
-    gradient = forms.matrices(state.local.narrowing) * (beta * U - J) / alpha
+    gradient = forms.matrices(state.local.narrowing, state.local.turning) * (beta * U - J) / alpha
     stiffness, fit = forms.compile(
         [inner(grad(V), grad(W)) * forms.dx, inner(gradient, grad(W)) * forms.dx]
     )
@@ -72,6 +72,7 @@ def fitted_density(state: State) -> CellField:
     """U_* as a field."""
     cells = state.local.spaces.cells
     simple = cells.all_affine and state.transport.alpha.trimmed().degree == 0
+    simple &= state.local.turning is None
     slopes = _fit_on_affine_cells(state) if simple else _fit_with_forms(state)
     field = CellField(cells, state.density.degree + 1, np.pad(slopes, ((0, 0), (1, 0)))[:, None])
     return field.with_mean(state.density.physical_mean())

@@ -30,8 +30,8 @@ def layer_errors(state: State, fitted: CellField) -> np.ndarray:
     its flux, from which U_* is fitted. And a widened layer looks resolved, but its whole shape
     is wrong.
     """
-    spaces, transport = state.local.spaces, state.transport
-    cells, jumps = spaces.cells, state.jumps(fitted)
+    spaces, transport = state.local.spaces, state.transport.isotropic
+    cells, jumps = transport.alpha.cells, state.jumps(fitted)
     thinness = np.linalg.norm(facets.area_normals(cells.type) @ cells.inverse, axis=2)
     steepness = (transport.drift.magnitude() / transport.alpha.mean[:, 0])[:, None]
     shares = 1 / (2 * steepness / thinness + 4 * (spaces.degree + 2) ** 2)

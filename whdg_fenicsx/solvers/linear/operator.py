@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from whdg_fenicsx.data.anisotropy import sandwiched
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.local.inputs import LocalProblem
@@ -94,10 +95,16 @@ def create_local_problem(
         fading = (2 / np.maximum(weight.peclet * (spaces.cells.dim == 1), 2)) ** 2
         tau = default_tau(transport, (share if settings.upwind else 1) * fading)
     degree = settings.quadrature_degree or _plain_degree(spaces, weight.peclet, fitted)
+    narrowing, turning = transport.narrowing, None
+    if (anisotropy := transport.anisotropy) and anisotropy.degree:
+        turning = anisotropy.inverse_root
+    elif anisotropy:
+        narrowing = sandwiched(anisotropy.frame, narrowing)
     problem = LocalProblem(
         spaces,
         transport.alpha,
-        transport.narrowing,
+        narrowing,
+        turning,
         weight,
         full,
         transport.reaction,

@@ -12,7 +12,8 @@ from whdg_fenicsx.support.parallel import largest, total
 
 def term_sizes(state: State) -> np.ndarray:
     """About the size [cell] of the terms that a cell's outflows are the sum of."""
-    cells, transport = state.density.cells, state.transport
+    transport = state.transport.isotropic
+    cells = transport.alpha.cells
     thinness = np.sqrt(np.einsum("cax,cax->c", cells.inverse, cells.inverse))
     thinness *= state.density.degree + 2
     rates = (transport.alpha.mean[:, 0] * thinness + transport.drift.magnitude()) * thinness

@@ -8,7 +8,9 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from whdg_fenicsx.data.anisotropy import telling_directions
 from whdg_fenicsx.data.survey import Survey
+from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, largest, root_of_squares, total
@@ -20,8 +22,8 @@ class _Cells:
     """The sizes [cell] of a solution's terms, for a density whose largest value is about 1."""
 
     def __init__(self, state: State, reaction: np.ndarray, rate: float) -> None:
-        spaces, transport = state.local.spaces, state.transport
-        cells, self.comm, self.order = spaces.cells, spaces.cells.comm, spaces.degree + 2
+        spaces, transport = state.local.spaces, state.transport.isotropic
+        cells, self.comm, self.order = transport.alpha.cells, spaces.cells.comm, spaces.degree + 2
         self.scale = largest(cells.comm, state.density.magnitude()) or 1.0
         self.volume, self.u = cells.volume, state.density.scaled(1 / self.scale).magnitude()
         self.alpha, speed = transport.alpha.mean[:, 0], transport.drift.magnitude()
@@ -51,6 +53,14 @@ class _Cells:
             / (total(self.comm, np.abs(errors)) or 1.0)
             * min(size / (whole or np.inf), 1)
         )
+
+
+def _over_scalar_alpha(name: str, transport: Transport) -> np.ndarray | float:
+    """The diffusivity [cell] that was surveyed under this name, over `transport.alpha`."""
+    if transport.anisotropy is None:
+        return 1.0
+    direction = telling_directions("alpha", transport.alpha.cells.dim)[name]
+    return transport.anisotropy.conductivity() @ direction @ direction
 
 
 def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float) -> np.ndarray:
@@ -86,13 +96,15 @@ def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float)
     means, harmonic = survey.moments[:, 0, 0], np.where(survey.rough, survey.harmonic, np.inf)
     contrast = np.maximum(means / np.maximum(harmonic, 1e-100 * means + 1e-300) - 1, 0)
     # The edge of a region is off by less than a cell, but a thin layer may be missed altogether.
-    thin = np.logical_or(*survey.thin_features(skeleton, cells.alpha)) & (skeleton.cells.dim > 1)
+    stronger = _over_scalar_alpha(name, state.transport)
+    thin = np.logical_or(*survey.thin_features(skeleton, stronger * cells.alpha))
+    thin &= skeleton.cells.dim > 1
     factor = np.where(thin, contrast, np.minimum(contrast, 1) / cells.order)
     # If the flow crosses the edge, the cell's poor part bears the slope of the poor cells nearby.
     squares, counts = skeleton.sum_around(np.column_stack([cells.slopes**2, np.ones(len(means))])).T
     around = 3 * (squares / counts)
     crossed = np.minimum(
-        contrast * cells.diffused, survey.rough * survey.harmonic * around * cells.volume
+        contrast * cells.diffused, survey.rough * survey.harmonic / stronger * around * cells.volume
     )
     lost = np.maximum(factor * cells.diffused, crossed * (skeleton.cells.dim > 1))
     return np.minimum(lost / cells.dissipated, 1)
@@ -119,7 +131,10 @@ def data_doubts(
     if not (is_distorted := anywhere(comm, distortion)) and not rough:
         return {}
     cells = _Cells(state, np.abs(reaction), rate)
-    doubts = {name: _doubts(name, survey, state, cells, rate) for name, survey in rough.items()}
+    doubts: dict[str, np.ndarray] = {}
+    for name, survey in rough.items():
+        whole = name.split()[0]  # A matrix is surveyed along several directions.
+        doubts[whole] = np.maximum(doubts.get(whole, 0), _doubts(name, survey, state, cells, rate))
     if is_distorted:
         shares = np.minimum(distortion * cells.diffused / cells.dissipated, 1)
         doubts["alpha"] = doubts.get("alpha", 0) + shares
