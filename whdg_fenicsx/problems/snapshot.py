@@ -48,7 +48,7 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         degree = max(output_degree(state), spaces.degree + 2) if model.weighted else spaces.degree
         blank = spaces.blank(("DG", max(degree, int(spaces.vertices.usable)), ()))
         nodes = blank.function_space.element.interpolation_points
-        densities = Profiles(state).at(model.cells.indices, nodes)[0].swapaxes(0, 1)
+        densities = Profiles.of(state).at(model.cells.indices, nodes)[0].swapaxes(0, 1)
         self._functions = {
             name: filled_function(blank, name, values[..., None])
             for name, values in zip(self._fields, densities, strict=True)

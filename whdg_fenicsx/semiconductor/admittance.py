@@ -1,8 +1,9 @@
 """A device's response to a small sine on one contact."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
+
+from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
@@ -54,35 +55,27 @@ class Admittance:
             of all contacts, or a C below a thousandth.
         error: The largest of all contacts.
         cells: How many the mesh had at each bias.
+        comm: The mesh's ranks, and `dim` its dimension.
     """
 
     def __init__(
         self,
-        study: Study,
+        comm: MPI.Comm,
+        dim: int,
         contact: str,
-        biases: Biases,
+        voltage: dict[str, np.ndarray],
         frequency: np.ndarray,
-        rows: Sequence[_Row | None],
+        values: np.ndarray,
+        cells: np.ndarray,
     ) -> None:
-        names, voltages = list(study.layout.contacts), biases.voltages(np.nan)
-        values = np.full((4, len(names), len(rows), len(frequency)), np.nan)
-        for i, row in enumerate(rows):
-            if row:
-                voltages[i], values[:, :, i] = row.voltages, row.values.swapaxes(1, 2)
-        self.contact, self.frequency = contact, frequency
-        errors = values[2:].max(axis=0) + study.misplaced
-        self.voltage, self.conductance, self.capacitance, self.errors, self.admittance = (
-            dict(zip(names, each, strict=True))
-            for each in (
-                voltages.T,
-                *values[:2],
-                errors,
-                values[0] + 2j * np.pi * frequency * values[1],
-            )
+        """The values are [G, C or the error, contact, voltage, frequency]."""
+        self.contact, self.voltage, self.frequency, self.cells = contact, voltage, frequency, cells
+        self.conductance, self.capacitance, self.errors, self.admittance = (
+            dict(zip(voltage, each, strict=True))
+            for each in (*values, values[0] + 2j * np.pi * frequency * values[1])
         )
-        self.error = errors.max(axis=0)
-        self.cells = np.array([row.cells if row else np.nan for row in rows])
-        self._comm, self._per_size = study.comm, PER_SIZE[study.dim]
+        self.error = values[2].max(axis=0)
+        self.comm, self.dim, self._per_size = comm, dim, PER_SIZE[dim]
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each bias and frequency, as `Curve.write_csv` does."""
@@ -92,7 +85,7 @@ class Admittance:
         columns |= named(f"conductance (S{self._per_size})", self.conductance)
         columns |= named(f"capacitance (F{self._per_size})", self.capacitance)
         columns["estimated relative error"] = self.error
-        write_columns(self._comm, path, columns | named("estimated relative error", self.errors))
+        write_columns(self.comm, path, columns | named("estimated relative error", self.errors))
 
     def _lines(self, ax: Any, x: np.ndarray, y: np.ndarray, by_voltage: bool) -> None:
         """Of tables [voltage, frequency]: one for each frequency, or else for each voltage."""
@@ -169,7 +162,7 @@ class Admittance:
                 ax.set_yscale("log")
 
         with np.errstate(invalid="ignore"):
-            return draw_on_rank_0(self._comm, draw, path)
+            return draw_on_rank_0(self.comm, draw, path)
 
 
 def checked_frequencies(frequencies: npt.ArrayLike) -> np.ndarray:
@@ -198,4 +191,13 @@ def find_admittance(
         return row, replace(outcome, state=found.state, coarse=None) if study.dim == 1 else outcome
 
     rows, failure = visit(study, path, biases, progress, signal)
-    return finish(study, Admittance(study, contact, biases, frequency, rows), failure)
+    names, voltages = list(study.layout.contacts), biases.voltages(np.nan)
+    values = np.full((4, len(names), len(rows), len(frequency)), np.nan)
+    for i, row in enumerate(rows):
+        if row:
+            voltages[i], values[:, :, i] = row.voltages, row.values.swapaxes(1, 2)
+    values[2] = values[2:].max(axis=0) + study.misplaced
+    voltage = dict(zip(names, voltages.T, strict=True))
+    cells = np.array([row.cells if row else np.nan for row in rows])
+    result = Admittance(study.comm, study.dim, contact, voltage, frequency, values[:3], cells)
+    return finish(study, result, failure)

@@ -1,6 +1,7 @@
 """A device's potential, densities, levels and bands, as Functions."""
 
-from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 from dolfinx import fem
@@ -29,50 +30,69 @@ _LEVELS = slice(3, 5)
 _FIELDS = 0, 1, 2, 1, 2, 0, 0
 
 
-def _formulas(state: CoupledState) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
-    """From cells and points, as for `Profiles.at`, to the values [cell, (name, ions), point]."""
-    layout, profiles, spaces = state.model.coupling, Profiles(state), state.model.spaces
-    assert isinstance(layout, Layout)
-    volt, inside, levels = layout.thermal_voltage, layout.conducting[:, None, None], layout.levels
-    degenerate = np.array([getattr(p.material, "is_degenerate", False) for p in layout.parts])
-    degenerate, ions, cell = degenerate[layout.region], layout.ions, spaces.cells.type
-    degree = spaces.rule // 2 * any(isinstance(part.bands, Law) for part in layout.parts)
-    samples = layout.bands_at(spaces.points)
-    samples[2:] = np.log(samples[2:])
-    table = polynomials.tabulate(cell, degree, spaces.points) * spaces.weights
-    coefficients, has_activities = (samples @ table.T).swapaxes(0, 1), layout.activities
+@dataclass(frozen=True, eq=False)
+class Formulas:
+    """The fields at any points. It keeps only arrays.
 
-    def values(cells: np.ndarray, points: np.ndarray) -> np.ndarray:
-        densities, logs, psi = profiles.at(cells, points)
-        edges, states = np.split(coefficients[cells] @ tabulate_by_cell(cell, degree, points), 2, 1)
-        own = levels[cells, :2, None]
+    Attributes:
+        volt: The thermal voltage.
+        conducting: Flags [cell], as are those that are `degenerate`.
+        bands: The edges and the logarithms of their densities of states [cell, 4, polynomial].
+        degree: That of the `bands`.
+        has_activities: See `Coupling.activities`.
+        sites: Each ion's greatest density.
+    """
+
+    profiles: Profiles
+    volt: float
+    conducting: np.ndarray
+    degenerate: np.ndarray
+    bands: np.ndarray
+    degree: int
+    has_activities: bool
+    sites: np.ndarray
+
+    @classmethod
+    def of(cls, state: CoupledState) -> Self:
+        """Those of a device's state."""
+        layout, spaces = state.model.coupling, state.model.spaces
+        assert isinstance(layout, Layout)
+        degenerate = np.array([getattr(p.material, "is_degenerate", False) for p in layout.parts])
+        degree = spaces.rule // 2 * any(isinstance(part.bands, Law) for part in layout.parts)
+        samples = layout.bands_at(spaces.points)
+        samples[2:] = np.log(samples[2:])
+        table = polynomials.tabulate(spaces.cells.type, degree, spaces.points) * spaces.weights
+        return cls(
+            *(Profiles.of(state), layout.thermal_voltage, layout.conducting),
+            *(degenerate[layout.region], (samples @ table.T).swapaxes(0, 1), degree),
+            *(layout.activities, np.array([each.greatest_density for each in layout.ions], float)),
+        )
+
+    def __call__(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """The values [cell, (name, ions), point], with the arguments of `Profiles.at`."""
+        (densities, logs, psi), volt = self.profiles.at(cells, points), self.volt
+        table = tabulate_by_cell(self.profiles.cell, self.degree, points)
+        edges, states = np.split(self.bands[cells] @ table, 2, 1)
+        own = self.profiles.levels[cells, :2, None]
         carriers, fermi = densities[:, :2], volt * (SIGNS[:, None] * (logs[:, :2] - own) - psi)
-        if has_activities:
-            occupations, own = (
-                carriers * np.exp(-SIGNS[:, None] * edges / volt - own),
-                degenerate[cells],
-            )
-            carriers = occupations * np.exp(states)
+        if self.has_activities:
+            occupations = carriers * np.exp(-SIGNS[:, None] * edges / volt - own)
+            carriers, own = occupations * np.exp(states), self.degenerate[cells]
             carriers[own] *= fermi_factor(occupations[own])
-        mobile = [
-            u * each.vacancy(np.abs(u))
-            for each, u in zip(ions, densities.swapaxes(0, 1)[2:], strict=True)
-        ]
-        energies = np.hstack([carriers, fermi, edges - volt * psi]) * inside[cells]
-        return np.hstack([volt * psi, energies, *(each[:, None] for each in mobile)])
-
-    return values
+        mobile = densities[:, 2:] / (1 + np.abs(densities[:, 2:]) / self.sites[:, None])
+        energies = np.hstack([carriers, fermi, edges - volt * psi])
+        return np.hstack([volt * psi, energies * self.conducting[cells, None, None], mobile])
 
 
 def field_functions(
-    state: CoupledState, errors: np.ndarray, amounts: np.ndarray | None
+    state: CoupledState, formulas: Formulas, errors: np.ndarray, amounts: np.ndarray | None
 ) -> tuple[dict[str, fem.Function], dict[str, fem.Function]]:
     """Those of `NAMES` and those of the ions, by name, given the `drawing_errors`.
 
     The ions' Functions hold the `amounts` [cell, species], or else those of the state.
     """
     model, cell, degree = state.model, state.model.cells.type, output_degree(state)
-    formulas, blank = _formulas(state), model.spaces.blank(("DG", degree, ()))
+    blank = model.spaces.blank(("DG", degree, ()))
     nodes = blank.function_space.element.interpolation_points
     values = formulas(model.cells.indices, nodes)
     # Where a density nearly vanishes, as at a contact, a polynomial would ring after its logarithm.

@@ -12,7 +12,7 @@ from whdg_fenicsx.data.functions import filled_function
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
-from whdg_fenicsx.semiconductor.bands import field_functions
+from whdg_fenicsx.semiconductor.bands import Formulas, field_functions
 from whdg_fenicsx.semiconductor.biases import describe
 from whdg_fenicsx.semiconductor.flows import rate_functions, vector_functions
 from whdg_fenicsx.semiconductor.layout import Layout
@@ -90,7 +90,10 @@ class OperatingPoint:
         }
         self.error, self.mesh = max(self.errors.values()), layout.skeleton.cells.msh
         self._conducting, self._drawing = layout.conducting, outcome.drawing.max(axis=1)
-        named, self.ion_densities = field_functions(state, outcome.drawing, outcome.amounts)
+        self._formulas = Formulas.of(state)
+        named, self.ion_densities = field_functions(
+            state, self._formulas, outcome.drawing, outcome.amounts
+        )
         inputs, self._charge = state.inputs(), found.charges
         vectors = vector_functions(state, inputs, outcome.drawing)
         self.rates = rate_functions(state, inputs, named["potential"], self._drawing)

@@ -1,5 +1,8 @@
 """A state's densities as they are drawn and written."""
 
+from dataclasses import dataclass
+from typing import Self
+
 import basix
 import numpy as np
 
@@ -45,27 +48,49 @@ def tabulate_by_cell(cell: basix.CellType, degree: int, points: np.ndarray) -> n
     return polynomials.tabulate(cell, degree, points[:, 0]).T[..., None]
 
 
+@dataclass(frozen=True, eq=False)
 class Profiles:
     """The densities at any points. It keeps only arrays, and not the state's model.
 
     Towards a reservoir a density may fall by decades within a cell, and its polynomial's error
     would swamp it. So the polynomial is made to take the reservoir's value there.
+
+    Attributes:
+        degree: That of the `potential`, which is one more than that of the `amplitudes`.
+        signs: [cell, species], and zero where a species is absent.
+        floors: The least amplitudes [cell, species] that have a logarithm.
+        at_vertices: The densities [cell, species, vertex] of the monotone cells.
     """
 
-    def __init__(self, state: CoupledState) -> None:
-        model, regimes = state.model, state.regimes
-        self._cell, self._degree = model.cells.type, model.spaces.degree + 1
-        self._signs, self._levels = model.signs * model.present, model.levels
-        self._potential, self._amplitudes = state.potential.values, state.amplitudes.copy()
-        self._theta, self._sigma, self._monotone = regimes.theta, regimes.sigma, regimes.monotone
-        self._at_vertices = state.vertex_densities.swapaxes(0, 1)
-        self._floors = 1e-3 * np.abs(self._amplitudes[..., 0])
-        if model.coupling.reservoirs and model.spaces.degree:
-            nodes, to_coefficients = polynomials.interpolation(self._cell, model.spaces.degree)
+    cell: basix.CellType
+    degree: int
+    signs: np.ndarray
+    levels: np.ndarray
+    potential: np.ndarray
+    amplitudes: np.ndarray
+    floors: np.ndarray
+    theta: np.ndarray
+    sigma: np.ndarray
+    monotone: np.ndarray
+    at_vertices: np.ndarray
+
+    @classmethod
+    def of(cls, state: CoupledState) -> Self:
+        """Those of a state."""
+        model, regimes, cell = state.model, state.regimes, state.model.cells.type
+        amplitudes, degree = state.amplitudes.copy(), model.spaces.degree
+        floors = 1e-3 * np.abs(amplitudes[..., 0])
+        if model.coupling.reservoirs and degree:
+            nodes, to_coefficients = polynomials.interpolation(cell, degree)
             given = _amplitudes_at_reservoirs(state, nodes)
-            own = self._amplitudes @ polynomials.tabulate(self._cell, model.spaces.degree, nodes)
-            self._amplitudes = np.where(given > 0, given, own) @ to_coefficients
-            self._floors = np.minimum(self._floors, np.where(given > 0, given, np.inf).min(axis=2))
+            own = amplitudes @ polynomials.tabulate(cell, degree, nodes)
+            amplitudes = np.where(given > 0, given, own) @ to_coefficients
+            floors = np.minimum(floors, np.where(given > 0, given, np.inf).min(axis=2))
+        return cls(
+            *(cell, degree + 1, model.signs * model.present, model.levels, state.potential.values),
+            *(amplitudes, floors, regimes.theta, regimes.sigma, regimes.monotone),
+            state.vertex_densities.swapaxes(0, 1),
+        )
 
     def at(
         self, cells: np.ndarray, points: np.ndarray
@@ -74,36 +99,36 @@ class Profiles:
 
         The reference points are [point, axis] for all cells, or [cell, 1, axis].
         """
-        table = tabulate_by_cell(self._cell, self._degree, points)
+        table = tabulate_by_cell(self.cell, self.degree, points)
 
         def values(coefficients: np.ndarray) -> np.ndarray:
             return coefficients @ table[..., : coefficients.shape[-1], :]
 
         psi, signs, monotone = (
-            values(self._potential[cells]),
-            self._signs[cells],
-            self._monotone[cells],
+            values(self.potential[cells]),
+            self.signs[cells],
+            self.monotone[cells],
         )
-        deltas = signs[..., None] * (psi - self._potential[cells, :, :1])
-        shapes = (self._theta[cells] * ~monotone)[..., None] * deltas
-        amplitudes, floors = values(self._amplitudes[cells]), self._floors[cells, :, None]
-        noise = 1e-13 * np.abs(self._amplitudes[cells, :, :1])
+        deltas = signs[..., None] * (psi - self.potential[cells, :, :1])
+        shapes = (self.theta[cells] * ~monotone)[..., None] * deltas
+        amplitudes, floors = values(self.amplitudes[cells]), self.floors[cells, :, None]
+        noise = 1e-13 * np.abs(self.amplitudes[cells, :, :1])
         amplitudes = np.where(np.abs(amplitudes) < noise, floors, amplitudes)
         densities = amplitudes * np.exp(shapes)
         # An under-resolved density can dip below zero, where it has no logarithm.
         logs = np.log(np.maximum(amplitudes, floors) + TINY) + shapes
         if monotone.any():
             rows, species = np.nonzero(monotone)
-            own, hats = cells[rows], polynomials.without_noise(values(hat_coefficients(self._cell)))
-            corners = self._potential[own, 0, 1:] @ corner_table(self._cell, self._degree)[1:]
+            own, hats = cells[rows], polynomials.without_noise(values(hat_coefficients(self.cell)))
+            corners = self.potential[own, 0, 1:] @ corner_table(self.cell, self.degree)[1:]
             trials = vertex_profiles(
                 hats if hats.ndim == 2 else hats[rows],
-                self._theta[own, species, None],
-                self._sigma[own, species, None],
+                self.theta[own, species, None],
+                self.sigma[own, species, None],
                 signs[rows, species, None] * corners,
                 deltas[rows, species],
             )
-            u = self._at_vertices[own, species]
+            u = self.at_vertices[own, species]
             # The profile of a resting species falls without end, where the real one meets a floor.
             found = np.maximum(np.einsum("cv,cvq->cq", u, trials), u.min(axis=1, keepdims=True))
             densities[rows, species], logs[rows, species] = found, np.log(np.abs(found) + TINY)
@@ -112,15 +137,15 @@ class Profiles:
     def activities(self, cells: np.ndarray, points: np.ndarray) -> np.ndarray:
         """The logarithm [cell, species, point] of each density over that of one at rest."""
         _, logs, psi = self.at(cells, points)
-        return logs - self._levels[cells, :, None] - self._signs[cells, :, None] * psi
+        return logs - self.levels[cells, :, None] - self.signs[cells, :, None] * psi
 
     def least_activities(self, points: np.ndarray) -> np.ndarray:
         """The `activities` in all cells below which their polynomials tell nothing."""
-        psi = self._potential @ tabulate_by_cell(self._cell, self._degree, points)
-        signs, shapes = self._signs[..., None], psi - self._potential[:, :, :1]
-        logs = np.log(self._floors + TINY)[..., None] + self._theta[..., None] * signs * shapes
+        psi = self.potential @ tabulate_by_cell(self.cell, self.degree, points)
+        signs, shapes = self.signs[..., None], psi - self.potential[:, :, :1]
+        logs = np.log(self.floors + TINY)[..., None] + self.theta[..., None] * signs * shapes
         return np.where(
-            self._monotone[..., None], -np.inf, logs - self._levels[..., None] - signs * psi
+            self.monotone[..., None], -np.inf, logs - self.levels[..., None] - signs * psi
         )
 
 
@@ -131,7 +156,7 @@ def drawing_errors(state: CoupledState, falls: np.ndarray) -> np.ndarray:
     """
     model, cell, own = state.model, state.model.cells.type, state.model.cells.indices
     middles = basix.geometry(cell)[facets.facet_vertices(cell)].mean(axis=1)
-    profiles, around = Profiles(state), model.skeleton.cell_facets
+    profiles, around = Profiles.of(state), model.skeleton.cell_facets
     activities, least = profiles.activities(own, middles), profiles.least_activities(middles)
     # Where a band edge swallows a carrier, its level dives too steeply for any mesh.
     for i, counted in enumerate(model.present.T):

@@ -4,8 +4,12 @@ Before a barrier the density is nearly even, and its flux is the difference of n
 The same flow passes a cut through the barrier, where the terms are small.
 """
 
+from dataclasses import dataclass
+from typing import Self
+
 import numpy as np
 
+from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.parallel import largest, total
 
@@ -21,23 +25,55 @@ def term_sizes(state: State) -> np.ndarray:
     return rates * cells.volume * traces
 
 
+@dataclass(frozen=True, eq=False)
+class Ledger:
+    """All that a solution's outflows are found from.
+
+    Attributes:
+        outflows: The integrals [cell, local facet] of the numerical flux.
+        prescribed: As for `State`, and so is the `production` [cell].
+        terms: The `term_sizes`.
+        made: The size [cell] of the source's integral.
+        conservative: Whether the method keeps each cell's balance.
+    """
+
+    skeleton: Skeleton
+    outflows: np.ndarray
+    prescribed: np.ndarray
+    production: np.ndarray
+    terms: np.ndarray
+    made: np.ndarray
+    conservative: bool
+
+    @classmethod
+    def of(cls, state: State) -> Self:
+        """That of a solution."""
+        spaces = state.local.spaces
+        made = np.abs(state.source.mean[:, 0]) * spaces.cells.volume
+        flows = state.outflows[:, :, 0], state.prescribed, state.production()
+        return cls(spaces.skeleton, *flows, term_sizes(state), made, spaces.conservative)
+
+    def outflow(self, chosen: np.ndarray) -> float:
+        """Through the flagged facets. Collective."""
+        skeleton, outflows, terms = self.skeleton, self.outflows, self.terms
+        comm, around = skeleton.comm, skeleton.cell_facets
+        plain, noise = total(comm, outflows[chosen[around]]), 1e-15 * total(comm, terms)
+        if noise < 1e-9 * abs(plain):
+            return plain
+        free = np.isnan(self.prescribed)
+        own, given = chosen & free, np.nan_to_num(self.prescribed)[: skeleton.owned]
+        joining = largest(comm, skeleton.passes_to(own, terms)[free & ~chosen])
+        reached = skeleton.connected_to(own, terms > 4 * joining)
+        inside = (terms > 4 * joining) & reached[around[:, 0]]
+        sides = reached[around] & ~inside[:, None]
+        if 1e-15 * total(comm, terms @ sides.any(axis=1) + self.made[inside].sum()) > noise / 100:
+            return plain
+        signs = 1 * chosen[: skeleton.owned] - reached[: skeleton.owned]
+        on_cut = total(comm, self.production[inside].sum() + outflows[sides].sum() + signs @ given)
+        # The paper's scheme also loses mass on the way.
+        return on_cut if self.conservative or abs(on_cut - plain) < 10 * noise else plain
+
+
 def outflow(state: State, chosen: np.ndarray) -> float:
     """Through the flagged facets. Collective."""
-    skeleton, outflows = state.local.spaces.skeleton, state.outflows[:, :, 0]
-    comm, around, terms = skeleton.comm, skeleton.cell_facets, term_sizes(state)
-    plain, noise = total(comm, outflows[chosen[around]]), 1e-15 * total(comm, terms)
-    if noise < 1e-9 * abs(plain):
-        return plain
-    free = np.isnan(state.prescribed)
-    own, given = chosen & free, np.nan_to_num(state.prescribed)[: skeleton.owned]
-    joining = largest(comm, skeleton.passes_to(own, terms)[free & ~chosen])
-    reached = skeleton.connected_to(own, terms > 4 * joining)
-    inside = (terms > 4 * joining) & reached[around[:, 0]]
-    sides = reached[around] & ~inside[:, None]
-    made = np.abs(state.source.mean[inside, 0]) @ state.density.cells.volume[inside]
-    if 1e-15 * total(comm, terms @ sides.any(axis=1) + made) > noise / 100:
-        return plain
-    signs = 1 * chosen[: skeleton.owned] - reached[: skeleton.owned]
-    on_cut = total(comm, state.production()[inside].sum() + outflows[sides].sum() + signs @ given)
-    # The paper's scheme also loses mass on the way.
-    return on_cut if state.local.spaces.conservative or abs(on_cut - plain) < 10 * noise else plain
+    return Ledger.of(state).outflow(chosen)
