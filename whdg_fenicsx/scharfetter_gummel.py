@@ -10,9 +10,9 @@ from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.conditions import Condition
 from whdg_fenicsx.data.given import Equation
+from whdg_fenicsx.data.periodicity import create_skeleton
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import full_weight
 from whdg_fenicsx.reference.exponential import bernoulli
@@ -55,7 +55,7 @@ def solve(
         raise ValueError("The Scharfetter-Gummel scheme here needs a 1D mesh.")
     options = SolverOptions.checked(petsc_options, petsc_options_prefix)
     kernels.prepare(msh.comm)
-    spaces = Spaces(Skeleton(cells), 0, conservative=True)
+    spaces = Spaces(create_skeleton(cells, bcs), 0, conservative=True)
     equation = Equation(spaces.skeleton, 0, alpha, beta, potential, 0.0, source, None)
     boundary = Boundary(spaces, bcs, equation.potential)
     transport = equation.sample_transport()

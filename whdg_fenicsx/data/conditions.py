@@ -85,7 +85,23 @@ class Outflow:
     where: Where = None
 
 
-Condition = Dirichlet | Neumann | Robin | Outflow
+@dataclass(frozen=True, eq=False)
+class Periodic:
+    """What leaves through one side enters through the other, and u is the same on both.
+
+    Both sides must have the same facets. They then count as interior, so another condition that
+    leaves out its `where` takes the rest of the boundary.
+
+    Args:
+        where: One of the two sides, as for `Dirichlet`.
+        shift: The vector from that side to the other. In 1D it may be a number.
+    """
+
+    where: Where
+    shift: npt.ArrayLike
+
+
+Condition = Dirichlet | Neumann | Robin | Outflow | Periodic
 
 
 def is_tag_pair(where: Any) -> bool:
@@ -196,10 +212,25 @@ def _marked_inside(skeleton: Skeleton, marker: Callable[[np.ndarray], Any]) -> n
     return (marked > 0) & (across == 0) & ~skeleton.exterior
 
 
+def _select_joined(skeleton: Skeleton, where: Where, name: str, inside: Inside) -> np.ndarray:
+    """A user names the mesh's own facets. Only a sheet within the domain may lie on a seam."""
+    if where is None:
+        if not anywhere(skeleton.comm, skeleton.exterior):
+            raise ValueError(f"{name} selects no facet, since the whole boundary is periodic.")
+        return skeleton.exterior
+    flags = select_facets(skeleton.unjoined, where, name, inside)
+    for seam in skeleton.seams if inside != "too" else ():
+        if anywhere(skeleton.comm, flags & (seam.flags(skeleton, 0) | seam.flags(skeleton, 1))):
+            raise ValueError(f"{name} overlaps a side of {seam.name}: a facet takes one condition.")
+    return skeleton.join(flags)
+
+
 def select_facets(
     skeleton: Skeleton, where: Where, name: str, inside: Inside = "never"
 ) -> np.ndarray:
     """By facet, whether `where` selects it. Collective."""
+    if skeleton.seams:
+        return _select_joined(skeleton, where, name, inside)
     if where is None:
         return skeleton.exterior
     choice: Any = where

@@ -11,6 +11,7 @@ from whdg_fenicsx.data.coefficients import (
     positive_projection,
 )
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.data.periodicity import without_tilt
 from whdg_fenicsx.data.survey import Survey, Surveyor
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.skeleton import Skeleton
@@ -143,7 +144,7 @@ class Equation:
             potential = self.potential.interpolate(self.degree + 2).without_round_off()
             drift = potential.gradient().scaled(-1.0)
             self._check_potential_has_gradient(potential)
-            if self.potential.holds_functions:
+            if self.potential.holds_functions or self._skeleton.seams:
                 self._check_potential_is_continuous(potential, alpha)
             self.survey("potential")
         tau = None if self.tau is None else self.tau.project_positive(0)
@@ -160,6 +161,7 @@ class Equation:
         sides = (
             potential.values[:, 0] @ facets.restrictions(cells.type, potential.degree, 0)[..., 0].T
         )
+        sides = without_tilt(skeleton, sides)
         means = skeleton.sum_over_cells(sides[..., None])[:, 0] / skeleton.cell_counts
         ranges = skeleton.sum_from_cells(np.subtract(*potential.extremes())[:, None])[:, 0]
         jumps = 2 * np.abs(sides - means[skeleton.cell_facets])
@@ -174,6 +176,8 @@ class Equation:
                     "and only its gradient within the cells would act. Make it continuous, with a "
                     "ramp over one thin cell for a step."
                 )
+                if anywhere(cells.comm, large * skeleton.periodic[skeleton.cell_facets]):
+                    message += " Between periodic sides it may differ only by a constant."
                 if is_step:
                     raise ValueError(message)
                 warn(message)

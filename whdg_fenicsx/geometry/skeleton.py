@@ -1,12 +1,22 @@
 """The facets of a mesh, and sums over the cells that share them."""
 
+from typing import TYPE_CHECKING
+
 import numpy as np
-from dolfinx import la
+from dolfinx import common, la
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.reference import facets
 from whdg_fenicsx.support.parallel import anywhere
+
+if TYPE_CHECKING:
+    from whdg_fenicsx.geometry.seams import Seam
+
+
+def global_indices(index_map: common.IndexMap) -> np.ndarray:
+    """Those of a rank's own entities, and then of its ghosts."""
+    return np.concatenate([np.arange(*index_map.local_range), index_map.ghosts])
 
 
 def _through(buffer: la.Vector, values: np.ndarray, add: bool) -> np.ndarray:
@@ -26,6 +36,8 @@ class Skeleton:
         orientation: The symmetry [owned cell, local facet] to the facet's shared orientation.
         cell_counts: By facet, how many cells share it, on all ranks together.
         exterior: By facet, whether it lies on the boundary.
+        periodic: By facet, whether it is an interior one that joins two sides of the mesh.
+        seams: Those sides.
     """
 
     def __init__(self, cells: Cells) -> None:
@@ -34,26 +46,51 @@ class Skeleton:
         topology, tdim = cells.msh.topology, cells.dim
         topology.create_entities(tdim - 1)
         topology.create_connectivity(tdim, tdim - 1)
-        self.index_map = topology.index_map(tdim - 1)
-        self.owned: int = self.index_map.size_local
-        self.count: int = self.owned + self.index_map.num_ghosts
-        self._buffers: dict[int, la.Vector] = {}
-
         corners = facets.facet_vertices(cells.type)
         self.per_cell = len(corners)
-        self.cell_facets = self._connected(tdim - 1, self.per_cell)
-        vertex_map = topology.index_map(0)
-        self.owned_vertices: int = vertex_map.size_local
-        self.global_vertices = np.concatenate(
-            [np.arange(*vertex_map.local_range), vertex_map.ghosts]
-        )
-        self.cell_vertices = self._connected(0, corners.max() + 1)
+        self._number_vertices(topology.index_map(0), self._connected(0, corners.max() + 1))
+        self._number_facets(topology.index_map(tdim - 1), self._connected(tdim - 1, self.per_cell))
         shared_names = self.global_vertices[self.cell_vertices]
         self.orientation = facets.orientations(self.type, shared_names[:, corners])
+        self.periodic = np.zeros(self.count, dtype=bool)
+        self.seams: list[Seam] = []
+
+    def _number_vertices(self, index_map: common.IndexMap, cell_vertices: np.ndarray) -> None:
+        self.vertex_map, self.cell_vertices = index_map, cell_vertices
+        self.owned_vertices: int = index_map.size_local
+        self.global_vertices = global_indices(index_map)
+
+    def _number_facets(self, index_map: common.IndexMap, cell_facets: np.ndarray) -> None:
+        self.index_map, self.cell_facets = index_map, cell_facets
+        self.owned: int = index_map.size_local
+        self.count: int = self.owned + index_map.num_ghosts
+        self._buffers: dict[int, la.Vector] = {}
         self.cell_counts = self.sum_over_cells(np.ones((*self.cell_facets.shape, 1)))[:, 0]
         if anywhere(self.comm, self.cell_counts > 2):
             raise ValueError("The mesh has a facet shared by more than two cells.")
         self.exterior = self.cell_counts == 1
+
+    @property
+    def global_facets(self) -> np.ndarray:
+        """By facet, its number on all ranks."""
+        return global_indices(self.index_map)
+
+    @property
+    def unjoined(self) -> "Skeleton":
+        """That with the mesh's own facets, in which periodic sides are still boundaries."""
+        return self
+
+    def join(self, flags: np.ndarray) -> np.ndarray:
+        """Flags by facet, from flags by facet of the mesh. Collective."""
+        return flags
+
+    def unjoin(self, values: np.ndarray) -> np.ndarray:
+        """Values by facet of the mesh, from values by facet."""
+        return values
+
+    def orientation_of(self, mesh_facets: np.ndarray, corners: np.ndarray) -> np.ndarray:
+        """The symmetries of facets of the mesh that have the mesh's vertices [..., corner]."""
+        return facets.orientations(self.type, self.global_vertices[corners])
 
     def _connected(self, dim: int, per_cell: int) -> np.ndarray:
         links = self.cells.msh.topology.connectivity(self.cells.dim, dim).array
@@ -95,7 +132,7 @@ class Skeleton:
         """Values [vertex, value], summed over the ranks that hold each vertex."""
         if self.comm.size == 1:
             return values
-        buffer = la.vector(self.cells.msh.topology.index_map(0), values.shape[1])
+        buffer = la.vector(self.vertex_map, values.shape[1])
         return _through(buffer, values, add=True)
 
     def gather_from_vertices(self, values: np.ndarray) -> np.ndarray:

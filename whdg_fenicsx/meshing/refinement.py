@@ -18,8 +18,11 @@ from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import field_to_function
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
+from whdg_fenicsx.geometry.periodic import PeriodicSkeleton
+from whdg_fenicsx.geometry.seams import Outline
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.ancestry import record_copy, record_descent
+from whdg_fenicsx.meshing.mirroring import mirrored_edges, skewed, straighten
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import largest, total
 
@@ -85,21 +88,41 @@ class Refinement:
             options["partitioner"] = None  # On one rank the default leaks a communicator.
         elif total(comm, cells.count) >= _LEAST_CELLS_TO_REBALANCE * comm.size:
             options["partitioner"] = mesh.create_cell_partitioner(mesh.GhostMode.shared_facet, 2)
-        msh, self._parents, _ = mesh.refine(cells.msh, edges, **options)
+        with skewed(coarse) as is_skewed:
+            if coarse.seams and cells.dim > 1:
+                edges = mirrored_edges(coarse, edges)
+            msh, self._parents, _ = mesh.refine(cells.msh, edges, **options)
         if cuts is not None:
             _move_midpoints(msh, cells, marked, cuts)
-        self.fine = Skeleton(Cells(msh))
 
         # New cells were made on their parents' ranks, and numbered in that order.
-        names = np.asarray(msh.topology.original_cell_index[: self.fine.cells.count])
+        count = msh.topology.index_map(cells.dim).size_local
+        names = np.asarray(msh.topology.original_cell_index[:count])
         starts = np.cumsum([0, *comm.allgather(len(self._parents))])
         makers = np.searchsorted(starts, names, side="right") - 1
         self._arrivals = np.argsort(np.argsort(makers, kind="stable"))
         self._requests = comm.alltoall([names[makers == r] - starts[r] for r in range(comm.size)])
+        if is_skewed:
+            straighten(
+                msh, self.inherit(cells.coordinates_of(cells.indices[:, None], np.arange(4)))
+            )
+        self.fine = Skeleton(Cells(msh))
         self._origin, self._inverse = self.inherit(cells.origin), self.inherit(cells.inverse)
+        if coarse.seams:
+            self.fine = self._joined_alike()
         self._carried: dict[int, tuple[Any, Any]] = {}
         record_descent(cells, self.fine.cells, self.inherit)
         coarse.free_buffers()
+
+    def _joined_alike(self) -> Skeleton:
+        outline, coarse = Outline(self.fine), self._coarse
+        seams = [
+            outline.match(
+                self.carry_mesh_facet_values(seam.flags(coarse, 0)), seam.shift, seam.name
+            )
+            for seam in coarse.seams
+        ]
+        return PeriodicSkeleton(self.fine, seams)
 
     def inherit(self, values: np.ndarray) -> np.ndarray:
         """Values [coarse cell, ...] as values [fine cell, ...]."""
@@ -138,10 +161,17 @@ class Refinement:
 
     def carry_facet_values(self, values: np.ndarray) -> np.ndarray:
         """Values [coarse facet, ...] as values [fine facet, ...], zero inside the coarse cells."""
+        return self._carry_between(self._coarse, self.fine, values)
+
+    def carry_mesh_facet_values(self, values: np.ndarray) -> np.ndarray:
+        """The same for the meshes' own facets, which tell the sides of a seam apart."""
+        return self._carry_between(self._coarse.unjoined, self.fine.unjoined, values)
+
+    def _carry_between(self, coarse: Skeleton, fine: Skeleton, values: np.ndarray) -> np.ndarray:
         on_facet = self._on_parents_facets()
         columns = values.reshape(len(values), math.prod(values.shape[1:])).astype(float)
-        sums = self.fine.sum_over_cells(on_facet @ self.inherit(columns[self._coarse.cell_facets]))
-        means = sums / self.fine.cell_counts[:, None]
+        sums = fine.sum_over_cells(on_facet @ self.inherit(columns[coarse.cell_facets]))
+        means = sums / fine.cell_counts[:, None]
         return means.reshape(len(means), *values.shape[1:]).astype(values.dtype)
 
     def _carry_tags(self, tags: mesh.MeshTags) -> mesh.MeshTags:
@@ -151,7 +181,7 @@ class Refinement:
         entities = self._coarse.cells.msh.topology.index_map(tags.dim)
         present, values = np.zeros((2, entities.size_local + entities.num_ghosts))
         present[tags.indices], values[tags.indices] = 1, tags.values
-        carry = self.inherit if tags.dim == dim else self.carry_facet_values
+        carry = self.inherit if tags.dim == dim else self.carry_mesh_facet_values
         indices = np.flatnonzero(carry(present)).astype(np.int32)
         return mesh.meshtags(
             msh, tags.dim, indices, carry(values)[indices].astype(tags.values.dtype)
@@ -200,4 +230,5 @@ class Refinement:
         """The same part of the boundary."""
         if where is None or callable(where) or is_tag_pair(where):
             return self.carry(where)
-        return np.flatnonzero(self.carry_facet_values(select_facets(self._coarse, where, "where")))
+        flags = select_facets(self._coarse.unjoined, where, "where")
+        return np.flatnonzero(self.carry_mesh_facet_values(flags))

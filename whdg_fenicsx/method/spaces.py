@@ -82,15 +82,15 @@ class Spaces:
 
     def _create_trace_layout(self) -> tuple[fem.Function, np.ndarray, np.ndarray]:
         skeleton, fdim = self.skeleton, self.cells.dim - 1
-        everything = np.arange(skeleton.count, dtype=np.int32)
+        everything = np.arange(skeleton.unjoined.count, dtype=np.int32)
         submesh, facet_map, vertex_map, _ = mesh.create_submesh(self.cells.msh, fdim, everything)
         V = fem.functionspace(submesh, ("DG", self.degree if fdim else 0))
         owned = np.arange(submesh.topology.index_map(fdim).size_local, dtype=np.int32)
         corners = facets.facet_vertices(self.cells.type).shape[1]
         vertices = submesh.topology.connectivity(fdim, 0).array[: len(owned) * corners]
-        names = skeleton.global_vertices[vertex_map.sub_topology_to_topology(vertices, False)]
-        orientation = facets.orientations(skeleton.type, names.reshape(-1, corners))
-        return fem.Function(V), facet_map.sub_topology_to_topology(owned, False), orientation
+        vertices = vertex_map.sub_topology_to_topology(vertices, False).reshape(-1, corners)
+        parents = facet_map.sub_topology_to_topology(owned, False)
+        return fem.Function(V), parents, skeleton.orientation_of(parents, vertices)
 
     def to_trace(self, traces: np.ndarray) -> fem.Function:
         """Coefficients [facet, mode], as a Function on the submesh of all facets."""
@@ -98,7 +98,7 @@ class Spaces:
         blank, parents, orientation = self._trace_layout
         facet, points = self.skeleton.type, blank.function_space.element.interpolation_points
         table = polynomials.tabulate(facet, self.degree, points)
-        nodal = np.empty((len(parents), self.trace_size))
+        nodal, traces = np.empty((len(parents), self.trace_size)), self.skeleton.unjoin(traces)
         for kind, turn in enumerate(facets.transforms(facet, self.degree)):
             if (chosen := orientation == kind).any():
                 nodal[chosen] = times(traces[parents[chosen]], turn.T @ table)
@@ -117,10 +117,9 @@ class Spaces:
         function = self.blank(("Lagrange", 1)).copy()
         function.name, V = "u", function.function_space
         # A vertex's owner need not own a cell beside it, so each of its cells sends its share.
-        shares = traces[:, 0] / self.skeleton.cell_counts
-        np.add.at(
-            function.x.array, V.dofmap.list[: self.cells.count], shares[self.skeleton.cell_facets]
-        )
+        unjoined = self.skeleton.unjoined
+        shares = self.skeleton.unjoin(traces[:, 0]) / unjoined.cell_counts
+        np.add.at(function.x.array, V.dofmap.list[: self.cells.count], shares[unjoined.cell_facets])
         function.x.scatter_reverse(la.InsertMode.add)
         function.x.scatter_forward()
         return function

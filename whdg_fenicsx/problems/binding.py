@@ -1,5 +1,6 @@
 """Check the equations of a `CoupledProblem`, and bind them to its mesh."""
 
+import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -8,8 +9,15 @@ import numpy as np
 from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Sampler, finite_numbers, positive_number
-from whdg_fenicsx.data.conditions import Condition, Dirichlet, select_disjoint, select_region
+from whdg_fenicsx.data.conditions import (
+    Condition,
+    Dirichlet,
+    Periodic,
+    select_disjoint,
+    select_region,
+)
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.periodicity import common_skeleton
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.data.watch import Datum, marker_sampler, misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells
@@ -116,17 +124,27 @@ def _check_equations(msh: mesh.Mesh, species: Sequence[Species], potential: Pois
             raise ValueError(f"{each.unknown} has a valence, so it is a density and not signed.")
 
 
+def _is_immobile(each: Species | Poisson) -> bool:
+    """Such a species takes no conditions, not even periodic ones."""
+    diffusivity = each.diffusivity if isinstance(each, Species) else None
+    return isinstance(diffusivity, numbers.Real) and diffusivity == 0
+
+
 def _conditions(
     skeleton: Skeleton, each: Species | Poisson, present: np.ndarray
 ) -> list[tuple[str, Condition, np.ndarray]]:
     """Each with its name, and its facets beside the flagged cells."""
-    names = [f"bcs[{i}] ({type(c).__name__}) of {each.unknown}" for i, c in enumerate(each.bcs)]
-    places = select_disjoint(skeleton, {n: c.where for n, c in zip(names, each.bcs, strict=True)})
+    bcs = {
+        f"bcs[{i}] ({type(c).__name__}) of {each.unknown}": c
+        for i, c in enumerate(each.bcs)
+        if not isinstance(c, Periodic)
+    }
+    places = select_disjoint(skeleton, {name: c.where for name, c in bcs.items()})
     beside = skeleton.sum_from_cells(present[:, None])[:, 0] > 0
-    for name, facets in zip(names, places, strict=True):
+    for name, facets in zip(bcs, places, strict=True):
         if not anywhere(skeleton.comm, facets & beside):
             raise ValueError(f"{name} lies outside its region.")
-    return [(n, c, f & beside) for n, c, f in zip(names, each.bcs, places, strict=True)]
+    return [(n, c, f & beside) for (n, c), f in zip(bcs.items(), places, strict=True)]
 
 
 def _check_potential_is_held(coupling: Coupling) -> None:
@@ -146,7 +164,7 @@ def _check_potential_is_held(coupling: Coupling) -> None:
 
 def _noise(cells: Cells, each: Species, present: np.ndarray) -> float:
     """A closed species that is used up is left with the round-off of what it was."""
-    if each.initial is None or each.bcs:
+    if each.initial is None or not all(isinstance(c, Periodic) for c in each.bcs):
         return 0.0
     sampler = Sampler(f"The initial of {each.unknown}", each.initial, cells)
     values = sampler.at(polynomials.plain_rule(cells.type, 9)[0], only=present)
@@ -168,8 +186,10 @@ def bind(
     msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None, tuned: bool
 ) -> BoundEquations:
     """The problem for the engine. Collective."""
-    skeleton = Skeleton(cells := Cells(msh))
+    cells = Cells(msh)
     _check_equations(msh, species, potential)
+    moving = [each for each in _by_field(species, potential).values() if not _is_immobile(each)]
+    skeleton = common_skeleton(cells, {each.unknown.name: each.bcs for each in moving})
     unit = positive_number("thermal_voltage", potential.thermal_voltage) if potential else 1.0
     writer = LawWriter(cells, species, potential)
     present = np.column_stack(

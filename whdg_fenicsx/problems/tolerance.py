@@ -60,7 +60,7 @@ def error_indicator(solution: Solution) -> fem.Function:
 
 @dataclass(frozen=True, eq=False)
 class _Task:
-    """A problem on one mesh, with the facets of the outflow that is aimed at."""
+    """A problem on one mesh, with the mesh's facets of the outflow that is aimed at."""
 
     statement: Statement
     skeleton: Skeleton
@@ -68,7 +68,7 @@ class _Task:
     goal: np.ndarray | None
 
     def refined(self, refinement: Refinement) -> "_Task":
-        goal = None if self.goal is None else refinement.carry_facet_values(self.goal)
+        goal = None if self.goal is None else refinement.carry_mesh_facet_values(self.goal)
         carried = refinement.carry(self.carried)
         return _Task(self.statement.refined(refinement), refinement.fine, carried, goal)
 
@@ -124,7 +124,7 @@ def solve_to_tolerance(
     if not is_refinable(first.cells):
         raise ValueError("Adaptivity needs a mesh of straight intervals, triangles or tetrahedra.")
     skeleton, where = first.spaces.skeleton, None if outflow is True else outflow
-    goal = None if outflow is False else select_facets(skeleton, where, "outflow")
+    goal = None if outflow is False else select_facets(skeleton.unjoined, where, "outflow")
     task = _Task(first.statement, skeleton, list(carry), goal)
     for refinement in cut_at_features(skeleton, list(first.equation.samplers.values()), max_cells):
         task = task.refined(refinement)

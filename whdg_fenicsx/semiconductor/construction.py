@@ -8,12 +8,14 @@ from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.conditions import (
+    Periodic,
     select_disjoint,
     select_facets,
     select_region,
     select_regions,
 )
 from whdg_fenicsx.data.laws import Law
+from whdg_fenicsx.data.periodicity import create_skeleton
 from whdg_fenicsx.data.watch import misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
@@ -129,10 +131,13 @@ def create_layout(
     contacts: Mapping[str, Contact],
     surfaces: Sequence[Surface],
     temperature: float,
+    periodic: Sequence[Periodic] = (),
     **data: Coefficient,
 ) -> Layout:
     """Check a description and bind it to its mesh. The data are those of a `Setting`."""
-    skeleton = Skeleton(cells := Cells(msh))
+    if not isinstance(periodic, Sequence) or not all(isinstance(p, Periodic) for p in periodic):
+        raise TypeError("periodic must be a list of whdg_fenicsx.Periodic conditions.")
+    skeleton = create_skeleton(cells := Cells(msh), periodic, "periodic[{}]")
     thermal_voltage = BOLTZMANN * positive_number("temperature", temperature) / CHARGE
     facets, pairs = _contact_facets(skeleton, contacts), _regions(material)
     named = [(region_name(i), region) for i, (region, _) in enumerate(pairs)]

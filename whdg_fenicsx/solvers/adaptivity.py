@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from whdg_fenicsx.geometry.seams import MismatchError
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement, is_refinable
 from whdg_fenicsx.support.errors import SolverError, warn
@@ -38,7 +39,10 @@ def split(skeleton: Skeleton, marked: np.ndarray, max_cells: int, least_size: fl
             f"The error lies near {cells.locate_worst(marked / cells.volume)}, in cells as small "
             "as the precision of the coordinates allows."
         )
-    refinement = Refinement(skeleton, marked & large)
+    try:
+        refinement = Refinement(skeleton, marked & large)
+    except MismatchError as error:
+        raise CannotRefineError(f"A finer mesh would not be periodic. {error}") from error
     if total(cells.comm, refinement.fine.cells.count) > max_cells:
         raise CannotRefineError(f"A finer mesh would pass max_cells={max_cells}.")
     return refinement

@@ -11,6 +11,7 @@ from whdg_fenicsx.data.conditions import (
     Dirichlet,
     Neumann,
     Outflow,
+    Periodic,
     Robin,
     boundary_entities,
     select_disjoint,
@@ -53,7 +54,13 @@ class Boundary:
         for condition in bcs:
             if not isinstance(condition, Condition):
                 raise TypeError(f"bcs must hold whdg_fenicsx conditions, not {condition!r:.80}.")
-        names = [f"bcs[{i}] ({type(condition).__name__})" for i, condition in enumerate(bcs)]
+        # The skeleton holds the periodic ones.
+        names = [
+            f"bcs[{i}] ({type(c).__name__})"
+            for i, c in enumerate(bcs)
+            if not isinstance(c, Periodic)
+        ]
+        bcs = [condition for condition in bcs if not isinstance(condition, Periodic)]
         places = dict(zip(names, (condition.where for condition in bcs), strict=True))
         self._parts = []
         self.fixed = np.zeros(spaces.skeleton.count, dtype=bool)

@@ -8,7 +8,8 @@ elimination that keeps those sums apart never subtracts (Grassmann, Taksar and H
 import numpy as np
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.support.parallel import total
 
 
 class ChainSolver:
@@ -16,15 +17,17 @@ class ChainSolver:
 
     direct, tolerance, iterations = True, 0.0, 0
 
-    def __init__(self, matrix: TraceMatrix, schur: np.ndarray, leaks: np.ndarray) -> None:
+    def __init__(
+        self, skeleton: Skeleton, fixed: np.ndarray, schur: np.ndarray, leaks: np.ndarray
+    ) -> None:
         """Take the cells' outflow matrices, and by facet what a unit trace loses to the outside."""
-        self._matrix, self._leaks = matrix, leaks
-        cells = matrix.skeleton.cells
+        self._skeleton, self._fixed, self._leaks = skeleton, fixed, leaks
+        cells = skeleton.cells
         midpoints = cells.midpoints()[:, 0]
         order = np.argsort(midpoints)
         left = (cells.determinant[order] < 0).astype(int)
         self._onward, self._back = schur[order, 1 - left, left], schur[order, left, 1 - left]
-        first, last = (matrix.skeleton.cell_facets[order, end] for end in (left, 1 - left))
+        first, last = (skeleton.cell_facets[order, end] for end in (left, 1 - left))
         starts = np.flatnonzero(first != np.r_[-1, last][:-1])
         self._runs = [
             (slice(start, stop), np.r_[first[start:stop], last[stop - 1]])
@@ -35,13 +38,13 @@ class ChainSolver:
 
     def solve(self, rhs: np.ndarray, reduction: float = 0.0) -> np.ndarray:
         """The solution by facet."""
-        skeleton, comm = self._matrix.skeleton, self._matrix.comm
+        skeleton, comm = self._skeleton, self._skeleton.comm
         rules, carry = {}, np.zeros(2, dtype=np.longdouble)
         for _, rank, i in self._turns:
             if rank == comm.rank:
                 cells, nodes = self._runs[i]
                 rules[i] = np.empty((len(nodes), 2), dtype=np.longdouble)
-                fixed = self._matrix.fixed[nodes, 0].astype(np.int32)
+                fixed = self._fixed[nodes].astype(np.int32)
                 if skeleton.exterior[nodes[0]]:
                     carry[:] = 0
                 kernels.call(
@@ -62,3 +65,42 @@ class ChainSolver:
                     solution[nodes[mine], 0] = values[mine]
             following = comm.bcast(following, root=rank)
         return skeleton.sum_over_ranks(solution)
+
+
+class RingSolver(ChainSolver):
+    """For a mesh with one periodic node, which is eliminated last.
+
+    What a unit trace there loses on its way round is the pivot, and that too is a sum.
+    """
+
+    def __init__(
+        self, skeleton: Skeleton, fixed: np.ndarray, schur: np.ndarray, leaks: np.ndarray
+    ) -> None:
+        self._ring, self._couplings = skeleton, schur[:, [0, 1], [1, 0]]
+        super().__init__(
+            skeleton.unjoined,
+            skeleton.unjoin(fixed | skeleton.periodic),
+            schur,
+            skeleton.unjoin(leaks),
+        )
+        seam = 1.0 * skeleton.periodic[:, None]
+        self._response = seam + self._with_seam_held(self._passed_on(seam))
+        lost = leaks * self._response[:, 0] + fixed * self._passed_on(self._response)[:, 0]
+        self._pivot = total(skeleton.comm, lost[: skeleton.owned])
+
+    def _passed_on(self, traces: np.ndarray) -> np.ndarray:
+        """What each node gets from the traces of its neighbours."""
+        opposite = traces[self._ring.cell_facets[:, ::-1]]
+        return self._ring.sum_over_cells(self._couplings[..., None] * opposite)
+
+    def _with_seam_held(self, rhs: np.ndarray) -> np.ndarray:
+        ring = self._ring
+        values = super().solve(ring.unjoin(rhs))[ring.unjoined.cell_facets]
+        return ring.sum_over_cells(values) / ring.cell_counts[:, None]
+
+    def solve(self, rhs: np.ndarray, reduction: float = 0.0) -> np.ndarray:
+        """The solution by facet."""
+        ring, held = self._ring, self._with_seam_held(rhs)
+        gains = (rhs + self._passed_on(held))[: ring.owned][ring.periodic[: ring.owned]]
+        with np.errstate(all="ignore"):
+            return held + self._response * np.divide(total(ring.comm, gains), self._pivot)

@@ -38,7 +38,7 @@ class CoarseSpace:
     ) -> None:
         skeleton = self._skeleton = matrix.skeleton
         self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, degree)
-        self._vertex_map = skeleton.cells.msh.topology.index_map(0)
+        self._vertex_map = skeleton.vertex_map
         self._corners = facets.facet_vertices(skeleton.cells.type)
         cells, local = np.nonzero(matrix.fixed[skeleton.cell_facets, 0])
         pinned = self._count(skeleton.cell_vertices[cells[:, None], self._corners[local]]) > 0
@@ -69,6 +69,9 @@ class CoarseSpace:
         fine, vertices = self._fine, self._vertex_map
         chosen = np.flatnonzero((self._sides >= 0) & ~fine.fixed[:, 0])
         columns, hats = self._on_facets(chosen)
+        if self._skeleton.seams:
+            # In a period of one cell, a facet has a vertex twice. Each entry gets their sum.
+            hats = hats @ (columns[:, :, None] == columns[:, None])
         modes = np.flatnonzero(self._hats.any(axis=(0, 1, 3)))
         rows = (fine.rows[chosen, None] * fine.modes + modes).astype(PETSc.IntType)
         room = np.zeros((self._skeleton.owned, fine.modes), dtype=PETSc.IntType)

@@ -14,7 +14,7 @@ from whdg_fenicsx.support.parallel import anywhere, collectively
 from whdg_fenicsx.support.timing import logger, stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.boundary import Boundary
-from whdg_fenicsx.trace.chain import ChainSolver
+from whdg_fenicsx.trace.chain import ChainSolver, RingSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
 from whdg_fenicsx.trace.ksp import create_solver
 from whdg_fenicsx.trace.matrix import TraceMatrix
@@ -42,9 +42,13 @@ def _check_uniqueness(spaces: Spaces, transport: Transport, anchors: np.ndarray)
             )
 
 
+def _periodic_nodes(spaces: Spaces) -> int:
+    return sum(seam.facets.shape[1] for seam in spaces.skeleton.seams)
+
+
 def _is_chain(spaces: Spaces, transport: Transport) -> bool:
     """Whether each cell only passes mass from one end to the other, or loses it."""
-    if spaces.cells.dim > 1 or not spaces.conservative:
+    if spaces.cells.dim > 1 or not spaces.conservative or _periodic_nodes(spaces) > 1:
         return False
     return not anywhere(spaces.cells.comm, transport.reaction.mean < 0)
 
@@ -82,7 +86,9 @@ class TraceSystem:
             if losses is not None:
                 leaks = leaks + spaces.skeleton.sum_over_cells(losses[..., None])[:, 0]
             self._assemble()
-            self.solver = TraceSolver(self.matrix, ChainSolver(self.matrix, schur(), leaks))
+            kind = RingSolver if spaces.skeleton.seams else ChainSolver
+            backend = kind(spaces.skeleton, boundary.fixed, schur(), leaks)
+            self.solver = TraceSolver(self.matrix, backend)
         else:
             self._use_petsc_options()
 

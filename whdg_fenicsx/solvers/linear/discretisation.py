@@ -9,6 +9,7 @@ import numpy as np
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.given import Equation
+from whdg_fenicsx.data.periodicity import create_skeleton
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
@@ -40,9 +41,8 @@ class Discretisation:
         self.cells = skeleton.cells if skeleton else Cells(msh)
         kernels.prepare(msh.comm)
         with stage(msh.comm, "facets"):
-            self.spaces = Spaces(
-                skeleton or Skeleton(self.cells), degree, settings.method == "conservative"
-            )
+            skeleton = skeleton or create_skeleton(self.cells, statement.bcs)
+            self.spaces = Spaces(skeleton, degree, settings.method == "conservative")
             self.equation = Equation(self.spaces.skeleton, degree, **statement.coefficients)
             self.boundary = Boundary(self.spaces, statement.bcs, self.equation.potential)
         self.most_operators = 1

@@ -68,7 +68,7 @@ def _origins(
     reached, outflows = richer.operator.in_cells(traces, better.source)
     outflows[:, :, :size] -= state.outflows
     reached[:, : state.density.values.shape[2]] -= state.density.values[:, 0]
-    adjoint = richer.operator.adjoint(density, chosen)[richer.spaces.skeleton.cell_facets]
+    adjoint = richer.operator.adjoint(density, chosen)
     return np.einsum("cft,cft->c", adjoint, outflows) + np.einsum("cw,cw->c", density, reached)
 
 
@@ -96,7 +96,7 @@ def density_error(problem: Discretisation, state: State, rtol: float) -> tuple[f
         origins = _as_parts(cells.comm, difference.cell_norms() / size)
         with contextlib.suppress(SolverError):
             unit = difference.scaled(1 / (seen * size)).values[:, 0] * cells.volume[:, None]
-            nowhere = np.zeros_like(richer.boundary.fixed)
+            nowhere = np.zeros(richer.spaces.skeleton.unjoined.count, dtype=bool)
             origins = np.abs(_origins(state, richer, better, unit, nowhere)) / size
         parts = parts + origins * (seen / (total(cells.comm, origins) or 1.0))
     return max(estimate, _SAFETY * seen + total(cells.comm, doubts)), parts
@@ -105,9 +105,9 @@ def density_error(problem: Discretisation, state: State, rtol: float) -> tuple[f
 def outflow_error(
     problem: Discretisation, state: State, chosen: np.ndarray
 ) -> tuple[float, np.ndarray]:
-    """The same for the outflow through the flagged facets."""
+    """The same for the outflow through the flagged facets of the mesh."""
     (richer, better), comm = _richer(problem), problem.cells.comm
-    around = chosen[problem.spaces.skeleton.cell_facets]
+    around = chosen[problem.spaces.skeleton.unjoined.cell_facets]
     own, theirs = outflow(state, chosen), outflow(better, chosen)
     # What comes in and what goes out may cancel, and in equilibrium both are round-off.
     floor = total(comm, np.abs(better.outflows[around, 0])) / 1000

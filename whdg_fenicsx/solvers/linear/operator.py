@@ -190,18 +190,19 @@ class Operator:
         return density, outflows
 
     def adjoint(self, density: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """What a unit of a cell's outflow [facet, mode] is worth to a goal.
+        """What a unit of a cell's outflow [cell, local facet, mode] is worth to a goal.
 
-        The goal is the sum of `density` [cell, W] times U, and the outflow through some facets.
+        The goal is the sum of `density` [cell, W] times U, and the outflow through some facets of
+        the mesh.
         """
         skeleton, size = self.spaces.skeleton, self.spaces.trace_size
-        own = np.zeros((skeleton.count, size))
-        own[chosen, 0] = 1
-        by_cell = own[skeleton.cell_facets].reshape(-1, 1, skeleton.per_cell * size)
+        own = chosen[skeleton.unjoined.cell_facets, None] * np.eye(size)[0]
+        by_cell = own.reshape(-1, 1, skeleton.per_cell * size)
         slopes = by_cell @ self._local.outflow_of_traces()
         slopes += density[:, None] @ self._local.density_of_traces()
         slopes = slopes.reshape(-1, skeleton.per_cell, size)
-        return own + self.system.solve_transposed(skeleton.sum_over_cells(slopes))
+        by_facet = self.system.solve_transposed(skeleton.sum_over_cells(slopes))
+        return own + by_facet[skeleton.cell_facets]
 
     def respond_roughly(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The traces [facet, mode] and the outflows [facet] for sources [facet, 1] on facets."""

@@ -43,7 +43,7 @@ def _check_unchanged(problem: Discretisation, state: State) -> None:
 
 
 class OutflowLagrangian(Lagrangian):
-    """For the outflow through the flagged facets, of a state that this problem gave."""
+    """For the outflow through the flagged facets of the mesh, of a state that this problem gave."""
 
     def __init__(
         self, solved: Discretisation, state: State, chosen: np.ndarray, substitution: Substitution
@@ -61,10 +61,11 @@ class OutflowLagrangian(Lagrangian):
             parts = problem.spaces, self._transport, self._source, problem.boundary
             self._operator = Operator(*parts, self._settings, state.cautious)
         self._adjoint = self._operator.adjoint(np.zeros_like(state.density.values[:, 0]), chosen)
-        self._on_walls = self._adjoint * (skeleton.exterior & ~problem.boundary.fixed)[:, None]
-        self._on_walls[chosen & ~problem.boundary.fixed, 0] -= 1
+        walls = (skeleton.exterior & ~problem.boundary.fixed)[skeleton.cell_facets]
+        self._on_walls = self._adjoint * walls[..., None]
+        self._on_walls[walls & chosen[skeleton.unjoined.cell_facets], 0] -= 1
         self._base = self._parts(self._transport, self._source, state.traces)
-        weights = np.abs(self._adjoint[skeleton.cell_facets]).sum(axis=2)
+        weights = np.abs(self._adjoint).sum(axis=2)
         terms = np.column_stack(
             [weights * term_sizes(state)[:, None], 0 * weights, 0 * cells.volume]
         )
@@ -115,9 +116,9 @@ class OutflowLagrangian(Lagrangian):
 
     def _terms(self, outflows: np.ndarray, walls: np.ndarray, last: np.ndarray) -> np.ndarray:
         """By local facet those of the cells and those of the walls, and a zero for τ's."""
-        around = self.skeleton.cell_facets
-        of_cells = np.einsum("cft,cft->cf", self._adjoint[around], outflows)
-        return np.column_stack([of_cells, -(self._on_walls * walls).sum(axis=1)[around], 0 * last])
+        of_cells = np.einsum("cft,cft->cf", self._adjoint, outflows)
+        of_walls = np.einsum("cft,cft->cf", self._on_walls, walls[self.skeleton.cell_facets])
+        return np.column_stack([of_cells, -of_walls, 0 * last])
 
     @functools.cached_property
     def _by_crossing_time(self) -> float:

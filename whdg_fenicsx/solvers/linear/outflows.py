@@ -47,11 +47,12 @@ class Ledger:
 
     @classmethod
     def of(cls, state: State) -> Self:
-        """That of a solution."""
-        spaces = state.local.spaces
+        """That of a solution, by the mesh's own facets. Only the cells tell what passes a seam."""
+        spaces, joined = state.local.spaces, state.local.spaces.skeleton
+        prescribed = joined.unjoin(np.where(joined.periodic, np.nan, state.prescribed))
         made = np.abs(state.source.mean[:, 0]) * spaces.cells.volume
-        flows = state.outflows[:, :, 0], state.prescribed, state.production()
-        return cls(spaces.skeleton, *flows, term_sizes(state), made, spaces.conservative)
+        flows = state.outflows[:, :, 0], prescribed, state.production()
+        return cls(joined.unjoined, *flows, term_sizes(state), made, spaces.conservative)
 
     def outflow(self, chosen: np.ndarray) -> float:
         """Through the flagged facets. Collective."""
@@ -75,5 +76,5 @@ class Ledger:
 
 
 def outflow(state: State, chosen: np.ndarray) -> float:
-    """Through the flagged facets. Collective."""
+    """Through the flagged facets of the mesh. Collective."""
     return Ledger.of(state).outflow(chosen)

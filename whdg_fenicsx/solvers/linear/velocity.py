@@ -108,7 +108,9 @@ class Projection:
             Spaces(skeleton, max(spaces.degree, 1), True),
             _walls(spaces, boundary),
         )
-        free = [flags for c, flags in boundary.places if isinstance(c, Dirichlet | Outflow)]
+        free = [
+            skeleton.unjoin(f) for c, f in boundary.places if isinstance(c, Dirichlet | Outflow)
+        ]
         held = Boundary(self._spaces, [Dirichlet(0.0, np.flatnonzero(f)) for f in free], None)
 
         def constant(value: float, components: int = 1) -> CellField:
