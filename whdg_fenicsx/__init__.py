@@ -7,7 +7,7 @@ from whdg_fenicsx.support import environment as _environment  # noqa: F401
 
 # isort: split
 from whdg_fenicsx import norms, postprocess, scharfetter_gummel, semiconductor
-from whdg_fenicsx.data.conditions import Dirichlet, Neumann, Outflow, Robin
+from whdg_fenicsx.data.conditions import Dirichlet, Neumann, Outflow, Periodic, Robin
 from whdg_fenicsx.meshing.tagged import TaggedMesh, read_mesh
 from whdg_fenicsx.output.pictures import plot
 from whdg_fenicsx.output.points import evaluate, sample_line
@@ -31,6 +31,7 @@ __all__ = [
     "DriftDiffusionProblem",
     "Neumann",
     "Outflow",
+    "Periodic",
     "Poisson",
     "Robin",
     "Solution",

@@ -91,7 +91,7 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
             key: The unknown.
             where: As for `Dirichlet`.
         """
-        skeleton, field = self._state.model.skeleton, self._fields[self._name(key)]
+        skeleton, field = self._state.model.skeleton.unjoined, self._fields[self._name(key)]
         chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
         return total(skeleton.comm, self._outflows(field)[chosen])
 

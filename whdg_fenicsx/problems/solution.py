@@ -47,7 +47,7 @@ class Solution:
         Args:
             where: As for `Dirichlet`.
         """
-        skeleton = self._state.local.spaces.skeleton
+        skeleton = self._state.local.spaces.skeleton.unjoined
         return outflow(self._state, select_facets(skeleton, where, "outflow's where"))
 
     def gradient(self, parameter: Parameters, where: Where = None) -> Any:
@@ -75,7 +75,7 @@ class Solution:
                 "A result of a run in time has no gradient. Only a stationary solve has one."
             )
         skeleton = self._state.local.spaces.skeleton
-        chosen = select_facets(skeleton, where, "gradient's where")
+        chosen = select_facets(skeleton.unjoined, where, "gradient's where")
         lagrangian_of = partial(OutflowLagrangian, self._problem, self._state, chosen)
         return gradients(skeleton, lagrangian_of, parameter)
 

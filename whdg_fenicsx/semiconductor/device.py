@@ -9,6 +9,7 @@ from dolfinx import mesh
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Coefficient, whole_number
+from whdg_fenicsx.data.conditions import Periodic
 from whdg_fenicsx.semiconductor import sweeps
 from whdg_fenicsx.semiconductor.admittance import Admittance, checked_frequencies, find_admittance
 from whdg_fenicsx.semiconductor.biases import Biases, Current
@@ -43,6 +44,7 @@ class Device:
         donors: Donors besides the `doping`, for laws that count compensated dopants too.
         acceptors: Likewise.
         surfaces: Each `Surface` with traps or charge.
+        periodic: A `Periodic` condition for each direction in which the device repeats.
         temperature: In K.
         degree: The polynomial degree of the densities. The potential has one more.
         petsc_options: Options for the trace solver, which is direct by default.
@@ -60,6 +62,7 @@ class Device:
         donors: Coefficient = 0.0,
         acceptors: Coefficient = 0.0,
         surfaces: Sequence[Surface] = (),
+        periodic: Sequence[Periodic] = (),
         temperature: float = 300.0,
         degree: int = 2,
         petsc_options: Mapping[str, Any] | None = None,
@@ -74,7 +77,9 @@ class Device:
             "acceptors": acceptors,
             "generation": generation,
         }
-        self._layout = create_layout(msh, material, contacts, surfaces, temperature, **data)
+        self._layout = create_layout(
+            msh, material, contacts, surfaces, temperature, periodic, **data
+        )
 
     def _study(self, rtol: float | None, max_cells: int, fields: bool | None) -> Study:
         return Study(self._layout, self._degree, self._options, rtol, max_cells, fields)
