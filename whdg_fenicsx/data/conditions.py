@@ -1,7 +1,7 @@
 """Boundary conditions, and the facets that they select."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self
 
@@ -254,13 +254,41 @@ def select_facets(
     return flags
 
 
+def axis_facets(skeleton: Skeleton) -> np.ndarray:
+    """By facet, whether it lies on the axis or at the centre of a symmetry. Collective."""
+    cells = skeleton.cells
+    if not cells.symmetry:
+        return np.zeros(skeleton.count, dtype=bool)
+    radii = cells.coordinates_of(cells.indices[:, None, None], facets.facet_vertices(cells.type))
+    on_axis = radii[..., 0].max(axis=2) <= 1e-12 * cells.sizes()[:, None]
+    return skeleton.sum_over_cells(1.0 * on_axis[..., None])[:, 0] > 0
+
+
+def is_closed(condition: Condition) -> bool:
+    """Whether it is the plain statement that nothing flows."""
+    value = condition.value if isinstance(condition, Neumann) else None
+    return isinstance(value, int | float) and value == 0
+
+
 def select_disjoint(
-    skeleton: Skeleton, parts: dict[str, Where], inside: Inside = "never"
+    skeleton: Skeleton,
+    parts: dict[str, Where],
+    inside: Inside = "never",
+    closed: Collection[str] = (),
 ) -> list[np.ndarray]:
-    """`select_facets` for named parts of the boundary that must not overlap."""
+    """`select_facets` for named parts of the boundary that must not overlap.
+
+    An axis is no boundary, and is left out. Only the `closed` parts may then be empty.
+    """
     selected: dict[str, np.ndarray] = {}
+    off_axis = ~axis_facets(skeleton)
     for name, where in parts.items():
-        flags = select_facets(skeleton, where, name, inside)
+        flags = select_facets(skeleton, where, name, inside) & off_axis
+        if name not in closed and not anywhere(skeleton.comm, flags):
+            raise ValueError(
+                f"{name} lies at the radius 0, which has no area and needs no condition. For a "
+                "wire or a well, let the mesh start at its radius."
+            )
         for other, taken in selected.items():
             if anywhere(skeleton.comm, flags & taken):
                 raise ValueError(f"{name} overlaps {other}: a facet takes one condition.")

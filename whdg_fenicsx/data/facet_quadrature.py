@@ -22,7 +22,7 @@ class FacetQuadrature:
         facets: The facets' indices.
         points: Reference coordinates [local facet, point, axis].
         weights: Reference weights [point].
-        measure: Physical weights [facet, point].
+        measure: Physical weights [facet, point], with the `girths` of `Cells`.
         normals: Outward unit normals [facet, x, point].
     """
 
@@ -48,17 +48,21 @@ class FacetQuadrature:
         orientation = skeleton.orientation[self.cells, self.local]
         self._turn = facets.transforms(skeleton.type, degree)[orientation]
         normals = np.empty((len(self.cells), cells.dim, len(points)))
+        self.girths = np.empty((len(self.cells), len(points)))
         for facet, reference in enumerate(facets.area_normals(cells.type)):
             chosen = self.cells[self.local == facet]
+            self.girths[self.local == facet] = cells.girths(self.points[facet], chosen)
             if cells.all_affine:
-                normal = (reference @ cells.inverse[chosen] * cells.volume[chosen, None])[:, None]
+                normal = (reference @ cells.inverse[chosen] * cells.flat_volume[chosen, None])[
+                    :, None
+                ]
             else:
                 scaled, determinant = adjugate(cells.jacobians(self.points[facet], chosen))
                 normal = cells.reference_volume * np.sign(determinant[..., None]) * reference
                 normal = np.einsum("cqa,cqax->cqx", normal, scaled)
             normals[self.local == facet] = normal.transpose(0, 2, 1)
         area = np.sqrt(np.einsum("fxq,fxq->fq", normals, normals))
-        self.normals, self.measure = normals / area[:, None], area * self.weights
+        self.normals, self.measure = normals / area[:, None], area * self.weights * self.girths
 
     def sample(self, coefficient: Sampler, component: int = 0) -> np.ndarray:
         """Values [facet, point] of a coefficient's component. Collective."""

@@ -18,6 +18,18 @@ class CellField:
     degree: int
     values: np.ndarray
 
+    @classmethod
+    def constant(cls, cells: Cells, value: float, components: int = 1) -> Self:
+        """The same number everywhere."""
+        return cls(cells, 0, np.full((cells.count, components, 1), float(value)))
+
+    @classmethod
+    def girth_of(cls, cells: Cells) -> Self:
+        """The `Cells.girths`."""
+        points, to_coefficients = polynomials.projection(cells.type, cells.power * cells.degree)
+        values = cells.girths(points) @ to_coefficients
+        return cls(cells, cells.power * cells.degree, values[:, None])
+
     @property
     def mean(self) -> np.ndarray:
         """The mean [cell, component] over the reference cell."""
@@ -131,6 +143,25 @@ class CellField:
             )
         return replace(self, degree=degree, values=values)
 
+    def times_girth(self) -> Self:
+        """Exactly; see `Cells`."""
+        if not self.cells.symmetry:
+            return self
+        girth = self.girth_of(self.cells)
+        return self.product(girth, self.degree + girth.degree)
+
+    def over_girth(self, degree: int) -> Self:
+        """The field of a degree that, times the girth, has the moments of this one."""
+        cells = self.cells
+        if not cells.symmetry:
+            return self.of_degree(degree)
+        rule = degree + max(degree, self.degree) + cells.measure_degree
+        points, measure = polynomials.plain_rule(cells.type, rule)[0], cells.measure(rule)[:, None]
+        table = polynomials.tabulate(cells.type, degree, points)
+        moments = self.at(points) * (measure / cells.girths(points)[:, None]) @ table.T
+        values = np.linalg.solve(table * measure @ table.T, moments.transpose(0, 2, 1))
+        return replace(self, degree=degree, values=np.ascontiguousarray(values.transpose(0, 2, 1)))
+
     def pulled_back(self, degree: int) -> Self:
         """A vector field's reference components under the Piola map, projected to a degree."""
         cells = self.cells
@@ -144,12 +175,12 @@ class CellField:
 
     def physical_mean(self, factor: Self | None = None) -> np.ndarray:
         """The mean [cell] over the cell itself of a scalar field, or of its product with one."""
-        if self.cells.all_affine:
+        if self.cells.has_even_measure:
             if factor is None:
                 return self.mean[:, 0]
             size = min(self.values.shape[2], factor.values.shape[2])
             return np.einsum("cp,cp->c", self.values[:, 0, :size], factor.values[:, 0, :size])
-        degree = self.degree + (factor.degree if factor else 0) + self.cells.dim * self.cells.degree
+        degree = self.degree + (factor.degree if factor else 0) + self.cells.measure_degree
         points, _ = polynomials.plain_rule(self.cells.type, degree)
         values = (self.at(points) * (factor.at(points) if factor else 1))[:, 0]
         return np.einsum("cq,cq->c", values, self.cells.measure(degree)) / self.cells.volume

@@ -30,6 +30,8 @@ def _joined(skeleton: Skeleton, conditions: Mapping[str, Periodic]) -> Skeleton:
     outline, seams = Outline(skeleton), []
     for name, condition in conditions.items():
         shift = _checked_shift(name, condition.shift, skeleton.cells.dim)
+        if skeleton.cells.symmetry and shift[0]:
+            raise ValueError(f"{name} shifts along the radius, which no symmetry can repeat.")
         seams.append(outline.match(select_facets(skeleton, condition.where, name), shift, name))
     return PeriodicSkeleton(skeleton, seams)
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Self
+from typing import Literal, Self
 
 import basix
 import numpy as np
@@ -13,7 +13,9 @@ from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 
 Selection = np.ndarray | slice
+type Symmetry = Literal["cylindrical", "spherical"] | None
 ALL = slice(None)
+_POWERS = {None: 0, "cylindrical": 1, "spherical": 2}
 _SUPPORTED = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _BATCH_VALUES = 2**18
 
@@ -59,18 +61,35 @@ def _check_supported(msh: mesh.Mesh) -> None:
         raise ValueError("The mesh coordinates must be float64.")
 
 
+def _check_symmetry(symmetry: Symmetry, dim: int) -> None:
+    if not isinstance(symmetry, str | None) or symmetry not in _POWERS:
+        raise ValueError(f"symmetry must be None, 'cylindrical' or 'spherical': got {symmetry!r}.")
+    if dim + _POWERS[symmetry] > 3:
+        wanted = "1D" if symmetry == "spherical" else "1D or 2D"
+        raise ValueError(f"symmetry={symmetry!r} needs a {wanted} mesh, whose x[0] is the radius.")
+
+
 class Cells:
     """Each cell's map from the reference cell, as coefficients of `polynomials`.
+
+    Under a symmetry, a cell stands for its ring or its shell. All measures then hold the girth,
+    which is 2π r or 4π r² at the radius r = x[0].
 
     Attributes:
         origin: The first vertex [cell, x].
         offsets: The map minus the origin [cell, x, polynomial].
         jacobian: The mean Jacobian [cell, x, axis]; `inverse` and `determinant` go with it.
         extent: The diagonal of the whole mesh's bounding box.
+        power: That of r in the girth, which without a symmetry is 1 = r⁰.
+        volume: With the girth [cell]; `flat_volume` is without it.
+        measure_degree: A bound on the polynomial degree of the measure.
+        has_even_measure: Whether that is constant in every cell, on all ranks.
     """
 
-    def __init__(self, msh: mesh.Mesh) -> None:
+    def __init__(self, msh: mesh.Mesh, symmetry: Symmetry = None) -> None:
         _check_supported(msh)
+        _check_symmetry(symmetry, msh.topology.dim)
+        self.symmetry, self.power = symmetry, _POWERS[symmetry]
         self.msh, self.comm, self.dim = msh, msh.comm, msh.topology.dim
         self.type: CellType = msh.basix_cell()
         self.count: int = msh.topology.index_map(self.dim).size_local
@@ -90,9 +109,19 @@ class Cells:
         scaled_inverse, self.determinant = adjugate(self.jacobian)
         self._check_not_degenerate()
         self.inverse = scaled_inverse / self.determinant[:, None, None]
-        self.volume = np.abs(self.determinant) * self.reference_volume
+        self.measure_degree = (self.dim + self.power) * self.degree
+        self.has_even_measure = self.all_affine and not symmetry
+        self.flat_volume = np.abs(self.determinant) * self.reference_volume
         curved = np.flatnonzero(~self.affine)
-        self.volume[curved] = self.measure(2 * self.dim * self.degree, curved).sum(axis=1)
+        self.flat_volume[curved] = self._flat_measure(2 * self.measure_degree, curved).sum(axis=1)
+        self.volume = self.flat_volume
+        if symmetry:
+            if (least := -largest(self.comm, -x[0], -np.inf)) < -1e-12 * self.extent:
+                raise ValueError(
+                    f"With symmetry={symmetry!r}, x[0] is the radius and must not be negative, but "
+                    f"the mesh reaches {least:g}."
+                )
+            self.volume = self.measure(self.measure_degree).sum(axis=1)
 
     def _fit_maps(self) -> None:
         element = self.msh.ufl_domain().ufl_coordinate_element().basix_element
@@ -177,10 +206,23 @@ class Cells:
         gradients = polynomials.derivatives(self.type, self.degree) @ table
         return np.tensordot(self.offsets[cells], gradients, axes=(2, 1)).transpose(0, 3, 1, 2)
 
+    def girths(self, points: np.ndarray, cells: Selection = ALL) -> np.ndarray:
+        """Values [cell, point] at reference points. On the axis they are tiny, but not 0."""
+        if not self.symmetry:
+            return np.ones((len(self.indices[cells]), len(points)))
+        radii = np.maximum(self.positions(points, cells)[0], 1e-30 * self.extent)
+        return 2 * self.power * np.pi * radii**self.power
+
     def measure(self, degree: int, cells: Selection = ALL) -> np.ndarray:
         """Physical weights [cell, point] of the plain rule of a degree."""
+        flat = self._flat_measure(degree, cells)
+        if not self.symmetry:
+            return flat
+        return flat * self.girths(polynomials.plain_rule(self.type, degree)[0], cells)
+
+    def _flat_measure(self, degree: int, cells: Selection) -> np.ndarray:
         points, weights = polynomials.plain_rule(self.type, degree)
         if self.all_affine:
-            return self.volume[cells, None] * weights
+            return self.flat_volume[cells, None] * weights
         _, determinants = adjugate(self.jacobians(points, cells))
         return np.abs(determinants) * (self.reference_volume * weights)

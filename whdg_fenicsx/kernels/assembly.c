@@ -10,6 +10,7 @@ typedef struct {
   const CellData *data;
   int dim, table_size;
   Lanes jacobian[9], inverse[9], determinant, volume, corner_exponent[8], tau, upwind, narrowing[9];
+  Lanes radius, *spreading; /* the first vertex's, and the girth's logarithmic slope at the points */
   Lanes axes[3][3]; /* the physical direction of each reference axis of the flux */
   Lanes *alpha, *turning, *exponent, *remainder, *reaction;
   Rule rule, facet_rule;
@@ -40,6 +41,7 @@ static void reserve_work(Work *w, Arena *arena, int source_size) {
   w->table = reserve(arena, nq * MAX(w->table_size, source_size));
   w->trace_table = reserve(arena, nq * nt);
   w->scaled = reserve(arena, nq * ns);
+  w->spreading = reserve(arena, nq);
   w->factor = reserve(arena, nq);
   w->values = reserve(arena, nq);
   w->mass = reserve(arena, ns * ns);
@@ -58,6 +60,8 @@ static void reserve_work(Work *w, Arena *arena, int source_size) {
 static void gather_weight(Work *w, const int *group) {
   const CellData *d = w->data;
   gather(&w->volume, d->volume, 1, group);
+  gather(w->jacobian, d->jacobian, w->dim * w->dim, group);
+  if (d->power) gather(&w->radius, d->radius, 1, group);
   if (w->element->fitted)
     gather(w->corner_exponent, d->corner_exponent, w->element->corners, group);
   else
@@ -67,7 +71,6 @@ static void gather_weight(Work *w, const int *group) {
 static void gather_operator(Work *w, const int *group) {
   const CellData *d = w->data;
   const int dim = w->dim;
-  gather(w->jacobian, d->jacobian, dim * dim, group);
   gather(w->inverse, d->inverse, dim * dim, group);
   gather(&w->determinant, d->determinant, 1, group);
   gather(&w->tau, d->tau, 1, group);
@@ -111,11 +114,23 @@ static void gram(Work *w, Lanes *out, const Lanes *table, const Lanes *weights, 
   multiply(out, n, w->scaled, table, nq, m, n, nq, m == n);
 }
 
+static void weigh_by_girth(Work *w) {
+  const int power = w->data->power;
+  FOR(q, w->rule.size) {
+    Lanes r = w->radius;
+    FOR(a, w->dim) r += w->jacobian[a] * w->rule.x[a][q];
+    r = positive_part(r) + 1e-100;
+    w->rule.weights[q] *= 2 * power * acos(-1) * (power == 1 ? r : r * r);
+    w->spreading[q] = (double)power / r;
+  }
+}
+
 /* Tabulate at the points of w->rule, and complete its weights. */
 static void finish_rule(Work *w, int weighted, Lanes measure, int polynomials) {
   const Element *e = w->element;
   tabulate(&e->cell, &w->rule, polynomials, w->table);
   FOR(q, w->rule.size) w->rule.weights[q] *= measure;
+  if (w->data->power) weigh_by_girth(w);
   if (weighted && !e->fitted) {
     evaluate(w, w->exponent, w->data->exponent.size);
     FOR(q, w->rule.size) FOR(l, LANES) w->rule.weights[q][l] *= exp(w->values[q][l]);
@@ -210,6 +225,22 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
   }
 }
 
+/* w->product = (W, div Q) [Q][W], under the current rule. */
+static void divergence_moments(Work *w) {
+  const Element *e = w->element;
+  const int ns = e->scalar_size, nu = e->density_size;
+  multiply(w->product, nu, w->divergence, w->mass, ns, e->flux_size, nu, nu, 0);
+  if (!w->data->power) return;
+  FOR(q, w->rule.size) w->values[q] = w->rule.weights[q] * w->spreading[q];
+  gram(w, w->coupling, w->table, w->values, ns, nu);
+  FOR(t, e->terms) FOR(u, nu)
+    w->product[e->term_function[t] * nu + u] +=
+        e->term_factor[t] * w->axes[e->term_axis[t]][0] * w->coupling[e->term_polynomial[t] * nu + u];
+}
+
+/* Whether the balance law's mass matrix is the identity times the volume. */
+static int is_orthonormal(const Work *w) { return w->element->conservative && !w->data->power; }
+
 /* -(mu U, div Q) and (div J, W) */
 static void add_divergence_terms(Work *w, Lanes *tensor, int columns) {
   const Element *e = w->element;
@@ -223,12 +254,16 @@ static void add_divergence_terms(Work *w, Lanes *tensor, int columns) {
     const double *derivative = e->derivative + (b * ns + e->term_polynomial[t]) * nu;
     FOR(u, nu) w->divergence[e->term_function[t] * nu + u] += scale * derivative[u];
   }
-  multiply(w->product, nu, w->divergence, w->mass, ns, nj, nu, nu, 0);
-  FOR(i, nj) FOR(u, nu) {
-    AT(i, nj + u) -= w->product[i * nu + u];
-    AT(nj + u, i) =
-        e->conservative ? w->volume * w->divergence[i * nu + u] : w->product[i * nu + u];
+  divergence_moments(w);
+  FOR(i, nj) FOR(u, nu) AT(i, nj + u) -= w->product[i * nu + u];
+  if (e->conservative && w->data->power) {
+    use_cell_rule(w, 0, w->table_size);
+    gram(w, w->mass, w->table, w->rule.weights, ns, ns);
+    divergence_moments(w);
   }
+  FOR(i, nj) FOR(u, nu)
+    AT(nj + u, i) =
+        is_orthonormal(w) ? w->volume * w->divergence[i * nu + u] : w->product[i * nu + u];
 }
 
 /* w->coupling = (c W, W') for a polynomial c, weighted or not as the balance law is. */
@@ -238,7 +273,7 @@ static void tested_mass(Work *w, const Lanes *c, int size) {
     evaluate(w, c, size);
     FOR(q, w->rule.size) w->values[q] *= w->rule.weights[q];
     gram(w, w->coupling, w->table, w->values, nu, nu);
-  } else if (w->element->conservative)
+  } else if (is_orthonormal(w))
     FOR(u, nu) FOR(v, nu) w->coupling[u * nu + v] = u == v ? c[0] * w->volume : splat(0);
   else
     FOR(u, nu) FOR(v, nu) w->coupling[u * nu + v] = c[0] * w->mass[u * ns + v];
@@ -249,13 +284,19 @@ static void add_transport_terms(Work *w, Lanes *tensor, int columns) {
   const Element *e = w->element;
   const CellData *d = w->data;
   const int nj = e->flux_size, nu = e->density_size;
-  if (e->conservative && MAX(d->reaction.size, d->remainder.size) > 1)
+  if (is_orthonormal(w) && MAX(d->reaction.size, d->remainder.size) > 1)
     use_cell_rule(w, 0, w->table_size);
   if (any_nonzero(w->reaction, d->reaction.size)) {
     tested_mass(w, w->reaction, d->reaction.size);
     FOR(u, nu) FOR(v, nu) AT(nj + u, nj + v) += w->coupling[u * nu + v];
   }
   if (!any_nonzero(w->remainder, w->dim * d->remainder.size)) return;
+  if (d->power) { /* the rest of div beta_r */
+    evaluate(w, w->remainder, d->remainder.size);
+    FOR(q, w->rule.size) w->values[q] *= w->rule.weights[q] * w->spreading[q];
+    gram(w, w->coupling, w->table, w->values, nu, nu);
+    FOR(u, nu) FOR(v, nu) AT(nj + u, nj + v) += w->coupling[u * nu + v];
+  }
   FOR(a, w->dim) {
     project_remainder(w, w->inverse + a * w->dim);
     tested_mass(w, w->projected, d->remainder.size);
@@ -295,7 +336,7 @@ static void add_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
   use_facet_rule(w, facet, 1, area);
   gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt, nt);
   project_remainder(w, normal);
-  if (w->data->remainder.size == 1) {
+  if (w->data->remainder.size == 1 && !w->data->power) {
     const Lanes tau = w->tau + w->upwind * positive_part(-w->projected[0]);
     FOR(s, nt) FOR(t, nt) w->penalty[s * nt + t] = s == t ? tau * area : splat(0);
     FOR(s, nt) FOR(t, nt) w->drift[s * nt + t] = s == t ? w->projected[0] * area : splat(0);
@@ -315,7 +356,11 @@ static void add_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
         e->term_factor[s] * restriction[e->term_polynomial[s] * nt + t] *
         axis_normal[e->term_axis[s]];
   multiply(&AT(0, first), columns, w->normal_part, w->facet_mass, nt, nj, nt, nt, 0);
-  FOR(t, nt) FOR(i, nj) AT(first + t, i) = area * w->normal_part[i * nt + t];
+  if (w->data->power) {
+    gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt, nt);
+    multiply(&AT(first, 0), columns, w->facet_mass, w->normal_part, nt, nt, nj, nt, 0);
+  } else
+    FOR(t, nt) FOR(i, nj) AT(first + t, i) = area * w->normal_part[i * nt + t];
 
   /* <beta_r . n U, xi>, and tau (U - Uhat) tested with xi and with W */
   FOR(i, nu * nt) w->restriction[i] = splat(restriction[i]);
@@ -367,10 +412,10 @@ int assemble_loads(const Element *e, const CellData *data, const Field *source, 
     select_group(count, cells, first, group);
     gather_weight(&w, group);
     gather(coefficients, source->values, source->size, group);
-    if (e->conservative)
+    if (is_orthonormal(&w))
       FOR(u, nu) w.product[u] = u < source->size ? w.volume * coefficients[u] : splat(0);
     else {
-      use_cell_rule(&w, 1, polynomials);
+      use_cell_rule(&w, !e->conservative, polynomials);
       evaluate(&w, coefficients, source->size);
       FOR(q, w.rule.size) w.values[q] *= w.rule.weights[q];
       multiply(w.product, 1, w.table, w.values, w.rule.size, nu, 1, w.rule.size, 0);

@@ -51,6 +51,8 @@ typedef struct {
   const double *jacobian, *inverse, *determinant, *volume;
   const double *corner_exponent, *tau, *upwind;
   const double *narrowing; /* [cell][x][x], or null for the identity */
+  const double *radius;    /* of the first vertex, under a symmetry */
+  int power;               /* of the radius in the girth, or 0 */
   Field turning;           /* [x][x], on both sides of the narrowing; or of size 0 */
   Field alpha, exponent, remainder;
   Field reaction; /* with the divergence of the remainder added */

@@ -54,6 +54,11 @@ class CellForms:
         facet, dim = facets.facet_type(self.cells.type), self.cells.dim
         return ufl.Mesh(basix.ufl.element("Lagrange", facet, int(dim > 1), shape=(dim,)))
 
+    @functools.cached_property
+    def girth(self) -> Any:
+        """That of `Cells`."""
+        return self.field(CellField.girth_of(self.cells)) if self.cells.symmetry else 1
+
     def space(self, element: Any) -> ufl.FunctionSpace:
         """The space of an element on the cells."""
         return ufl.FunctionSpace(self.domain, element)

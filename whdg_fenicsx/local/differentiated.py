@@ -81,7 +81,7 @@ class FormLineariser:
     def _rows(self, model: Model, own: Any, traces: Any) -> list[ufl.Form]:
         """The forms for the cell's test functions, and for the facets'."""
         data, count, dim = self._data, model.count, model.cells.dim
-        n, dx, ds = data.forms.n, data.forms.dx, data.forms.ds
+        n, dx, ds, g = data.forms.n, data.forms.dx, data.forms.ds, data.forms.girth
         rate, unit, drag, sight = data.vector("numbers", 4)
         regimes = data.vector("regimes", 3 * count)
         sides = data.vector("sides", 2 * count + len(model.walls), on_facets=True)
@@ -90,7 +90,7 @@ class FormLineariser:
             ufl.TestFunction(traces.ufl_function_space()),
             trials[3 * count :][:3],
         )
-        field *= data.vector("softness", 1, self._data_degree)[0]
+        field *= data.vector("softness", 1, self._data_degree)[0] / g
         psi = Potential(value, mean, traces[0], traces[count + 1], field)
         species = [
             SpeciesForms(
@@ -104,13 +104,14 @@ class FormLineariser:
                 Y=trials[count + s],
                 Yhat=traces[1 + s],
                 V=trials[2 * count + s],
+                girth=g,
                 n=n,
                 dx=dx,
                 ds=ds,
             )
             for s in range(count)
         ]
-        vectors = [unit * field, *(sight * each.J for each in species)]
+        vectors = [unit * field, *(sight * each.J / g for each in species)]
         inputs = [each.u for each in species] + [unit * value]
         inputs += [each[x] if x < dim else ufl.zero() for each in vectors for x in range(3)]
         outputs = self._outputs("law", model.laws[self._which].law, inputs, False)
@@ -118,7 +119,7 @@ class FormLineariser:
         outputs[:count] = [1 if isinstance(D, ufl.classes.Zero) else D for D in outputs[:count]]
         terms = by_role(np.fromiter(outputs, dtype=object), count)
         losses, gains = tests[3 * count + 3 :][:count], tests[-count:]
-        in_cell, on_facets = -terms.charge * tests[3 * count] * dx, 0
+        in_cell, on_facets = -g * terms.charge * tests[3 * count] * dx, 0
         for s, each in enumerate(species):
             beta = ufl.as_vector(list(terms.drift[s])) if model.drifting[s] else ufl.zero(dim)
             b, lost = (
@@ -129,11 +130,11 @@ class FormLineariser:
             in_cell += each.balance(lost, tests[count + s]) + each.projection(
                 b, tests[2 * count + s]
             )
-            in_cell += (lost * losses[s] + terms.storage[s] * gains[s]) * dx
+            in_cell += g * (lost * losses[s] + terms.storage[s] * gains[s]) * dx
             on_facets += each.outflow(xi[1 + s])
         inputs = [each.uhat for each in species] + [unit * psi.trace, *(unit * field)]
         for i, wall in enumerate(model.walls):
-            flux = sides[2 * count + i] * self._outputs(i, wall.law.law, inputs, True)[0]
+            flux = g * sides[2 * count + i] * self._outputs(i, wall.law.law, inputs, True)[0]
             on_facets += (-flux if wall.field else flux) * xi[wall.field] * ds
             if wall.exchanges:
                 on_facets += flux * xi[count + 1 + wall.field] * ds

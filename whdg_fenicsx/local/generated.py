@@ -24,6 +24,7 @@ def create_scheme(problem: LocalProblem) -> tuple[CellForms, Scheme]:
         reaction=forms.field(problem.reaction),
         tau=forms.per_cell(problem.tau),
         upwind=forms.per_cell(problem.upwind),
+        girth=forms.girth,
         n=forms.n,
         dx=forms.dx,
         ds=forms.ds,

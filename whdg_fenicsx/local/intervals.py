@@ -20,7 +20,7 @@ _ENDS = np.array([[0.0], [1.0]])
 def _reaction_matrices(problem: LocalProblem) -> np.ndarray:
     """(c U, W) as [cell, W, U]."""
     cells, degree, reaction = problem.spaces.cells, problem.spaces.degree, problem.reaction
-    rule = 2 * degree + reaction.degree + cells.degree
+    rule = 2 * degree + reaction.degree + cells.measure_degree
     points, _ = polynomials.plain_rule(cells.type, rule)
     table = polynomials.tabulate(cells.type, degree, points)
     weights = reaction.at(points)[:, 0] * cells.measure(rule)
@@ -32,12 +32,14 @@ def _crossings(
 ) -> tuple[np.ndarray, ...]:
     """The rates [cell, end] at which the traces cross, and the coefficients of 1 - q."""
     cells, degree = problem.spaces.cells, problem.spaces.degree
-    if cells.all_affine and not problem.alpha.values[:, :, 1:].any():
+    if cells.symmetry:
+        exponent = exponent.of_degree(max(exponent.degree, degree + 7))
+    if cells.has_even_measure and not problem.alpha.values[:, :, 1:].any():
         conductance = problem.alpha.mean[own] / cells.volume[own, None]
         resistance = -exponent.values[own, 0]
     else:
         points, to_coefficients = polynomials.projection(cells.type, exponent.degree)
-        stretch = np.abs(cells.jacobians(points, own)[:, :, 0, 0])
+        stretch = np.abs(cells.jacobians(points, own)[:, :, 0, 0]) / cells.girths(points, own)
         logarithm = np.log(problem.alpha.at(points, own)[:, 0] / stretch) @ to_coefficients
         conductance = np.exp(logarithm @ polynomials.tabulate(cells.type, exponent.degree, _ENDS))
         resistance = -exponent.values[own, 0] - logarithm
@@ -46,7 +48,13 @@ def _crossings(
     from_start = (
         moments / moments[:, :1] - polynomials.tabulate(cells.type, degree + 1, _ENDS)[:, 0]
     )
-    return conductance * ends / moments[:, :1], from_start[:, 1:] @ primitives.T
+    rates, leftward = conductance * ends / moments[:, :1], from_start[:, 1:] @ primitives.T
+    # Nothing crosses a centre of symmetry.
+    girths = cells.girths(_ENDS, own)
+    for end in range(2):
+        closed = girths[:, end] <= 1e-12**cells.power * girths[:, 1 - end] * cells.power
+        rates[closed], leftward[closed] = 0, end * np.eye(degree + 1)[0]
+    return rates, leftward
 
 
 def mend_outflows(problem: LocalProblem, loads: np.ndarray, response: np.ndarray) -> np.ndarray:
@@ -71,7 +79,8 @@ def mend_outflows(problem: LocalProblem, loads: np.ndarray, response: np.ndarray
         exact = np.stack([exact, production[own, 0] - exact], axis=1)
         exact[:, :, :2] += rates[:, None] * np.array([[-1, 1], [1, -1]])
         sense = np.sign(spaces.cells.determinant[own, None])
-        response[own, 0] += sense * (exact[:, 1] - outflows[own, 1])
+        girth = (spaces.cells.volume / spaces.cells.flat_volume)[own, None]
+        response[own, 0] += sense * (exact[:, 1] - outflows[own, 1]) / girth
         outflows[own] = exact
     losses = -production[:, 0, :2]
     outflows[:, [0, 1], [0, 1]] = -outflows[:, [1, 0], [0, 1]] - losses

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import basix
 import numpy as np
 from basix import CellType
 
@@ -39,14 +40,15 @@ class Profile:
 
 
 def _project(rest: Rest, own: np.ndarray, degree: int, peclet: float) -> tuple[np.ndarray, ...]:
-    """E's coefficients [cell, polynomial] and its traces."""
-    cell, exponent = rest.exponent.cells.type, rest.exponent.values[own, 0]
-    if rest.exponent.cells.dim == 1:
-        density, ends = interval_moments(exponent, degree)
+    """E's coefficients [cell, polynomial], with those that the girth needs, and its traces."""
+    cells, exponent = rest.exponent.cells, rest.exponent.values[own, 0]
+    cell, inner = cells.type, degree + cells.power
+    if cells.dim == 1:
+        density, ends = interval_moments(exponent, inner)
         return density, ends[..., None]
     shape = facets.facet_type(cell)
-    points, weights = polynomials.plain_rule(cell, degree + 4 + resolving_degree(peclet, 1e-3))
-    to_density = (polynomials.tabulate(cell, degree, points) * weights).T
+    points, weights = polynomials.plain_rule(cell, inner + 4 + resolving_degree(peclet, 1e-3))
+    to_density = (polynomials.tabulate(cell, inner, points) * weights).T
     facet_points, facet_weights = polynomials.plain_rule(shape, rest.facet_degree)
     on_facets = facets.on_facets(cell, facet_points)
     everywhere = polynomials.tabulate(cell, rest.exponent.degree, np.vstack([points, *on_facets]))
@@ -62,6 +64,8 @@ def _project(rest: Rest, own: np.ndarray, degree: int, peclet: float) -> tuple[n
         density[batch] = np.exp(values[: len(points)]).T @ to_density
         outer = values[len(points) :].reshape(len(on_facets), len(table), -1)
         mu = rest.trace_weights(outer)
+        if cells.symmetry:
+            mu *= cells.girths(np.vstack(list(on_facets)), own[batch]).T.reshape(mu.shape)
         weighted = np.multiply(mu, np.exp(outer, out=outer), out=outer)
         masses = (mu.transpose(0, 2, 1) @ products).reshape(-1, size, size)
         solved = solve_definite(masses, (weighted.transpose(0, 2, 1) @ tested).reshape(-1, size))
@@ -114,6 +118,12 @@ def _dual(
     restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
     jumps = traces - np.tensordot(density, restrictions, axes=(1, 1))
     outflows, missed, conductance = _outflows(spaces, rest, own, density)
+    if (cells := spaces.cells).symmetry:
+        middles = basix.geometry(cells.type)[facets.facet_vertices(cells.type)].mean(axis=1)
+        girths = cells.girths(middles, own)
+        girths /= girths.max(axis=1, keepdims=True)
+        outflows, missed = outflows * girths[..., None], missed * girths[..., None]
+        conductance = conductance * girths
 
     def squared(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.einsum("cft,cft,cf->c", values, values, weights)
@@ -139,11 +149,14 @@ def _dual(
 def project_profile(spaces: Spaces, rest: Rest) -> Profile:
     """The profile in the cells that have a share of it, and zeros elsewhere."""
     cells = spaces.cells
-    density, amplitude = np.zeros((cells.count, spaces.density_size)), np.zeros(cells.count)
+    inner, amplitude = spaces.degree + cells.power, np.zeros(cells.count)
+    values = np.zeros((cells.count, 1, polynomials.count(cells.type, inner)))
     traces, dual = np.zeros((2, cells.count, spaces.skeleton.per_cell, spaces.trace_size))
     rules = np.where(rest.share > 0, np.digitize(rest.peclet, _RULES[:-1]), -1)
     for rule, peclet in enumerate(_RULES):
         if len(own := np.flatnonzero(rules == rule)):
-            density[own], traces[own] = _project(rest, own, spaces.degree, peclet)
-            dual[own], amplitude[own] = _dual(spaces, rest, own, density[own], traces[own])
-    return Profile(CellField(cells, spaces.degree, density[:, None]), traces, dual, amplitude)
+            values[own, 0], traces[own] = _project(rest, own, spaces.degree, peclet)
+    density = CellField(cells, inner, values).times_girth().over_girth(spaces.degree)
+    if len(own := np.flatnonzero(rules >= 0)):
+        dual[own], amplitude[own] = _dual(spaces, rest, own, density.values[own, 0], traces[own])
+    return Profile(density, traces, dual, amplitude)

@@ -79,7 +79,8 @@ def condensed_batches(
                 response = np.empty((len(cells), rows, columns - spaces.local_size))
             else:
                 places, response = cells, out
-            if spaces.conservative and spaces.cells.dim == 1:
+            # Under a symmetry, that order can meet a zero pivot.
+            if spaces.conservative and spaces.cells.dim == 1 and not spaces.cells.symmetry:
                 _condense_interval(spaces, places, tensors, response)
             else:
                 condense(places, tensors, spaces.local_size, spaces.flux_size, response)

@@ -74,7 +74,10 @@ def _field_at_wall(model: Model, rule: FacetQuadrature) -> np.ndarray:
             polynomials.tabulate(cells.type, spaces.degree + 1, points),
         )
         jacobians = cells.jacobians(points, own)
-        piola = jacobians / np.abs(np.linalg.det(jacobians))[..., None, None]
+        piola = (
+            jacobians
+            / (np.abs(np.linalg.det(jacobians)) * cells.girths(points, own))[..., None, None]
+        )
         if (softness := model.laplacian.softness) is not None:
             piola *= (spaces.projected(softness[own], spaces.degree + 1) @ table)[..., None, None]
         result[rule.local == facet] = np.einsum("cqxa,iaq->cxqi", piola, spaces.flux_basis @ table)

@@ -83,11 +83,13 @@ class TunedAssembler:
             "jacobian": cells.jacobian,
             "inverse": cells.inverse,
             "determinant": cells.determinant,
-            "volume": cells.volume,
+            "volume": cells.flat_volume,
             "corner_exponent": weight.exponent.at(basix.geometry(cells.type)),
             "tau": problem.tau,
             "upwind": problem.upwind,
         }
+        if cells.symmetry:
+            members |= {"power": cells.power, "radius": cells.origin[:, 0]}
         if problem.narrowing is not None:
             members["narrowing"] = problem.narrowing
         self._data = kernels.Struct("CellData", members | {n: _field(f) for n, f in fields.items()})
@@ -99,7 +101,7 @@ class TunedAssembler:
             spaces.degree,
             spaces.conservative,
             max(data_degree, self._coefficient_degree, problem.weight.exponent.degree),
-            exact_degree,
+            exact_degree + spaces.cells.power,
             None if problem.fitted else problem.quadrature_degree,
         )
 

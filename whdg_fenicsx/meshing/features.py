@@ -22,7 +22,7 @@ def cut_at_features(
     cells, new = skeleton.cells, np.full(skeleton.cells.count, True)
     pending: list[tuple[Sampler, float | None]] = [(sampler, None) for sampler in data]
     for _ in range(_MOST_ROUNDS if cells.dim == 1 and is_refinable(cells) else 0):
-        cuts, least = np.full(cells.count, np.nan), _OF_MESH * cells.extent / cells.volume
+        cuts, least = np.full(cells.count, np.nan), _OF_MESH * cells.extent / cells.flat_volume
         rough = []
         for sampler, noise in pending:
             survey = Surveyor(sampler, 0, noise=noise)(only=new)

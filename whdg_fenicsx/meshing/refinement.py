@@ -106,7 +106,7 @@ class Refinement:
             straighten(
                 msh, self.inherit(cells.coordinates_of(cells.indices[:, None], np.arange(4)))
             )
-        self.fine = Skeleton(Cells(msh))
+        self.fine = Skeleton(Cells(msh, cells.symmetry))
         self._origin, self._inverse = self.inherit(cells.origin), self.inherit(cells.inverse)
         if coarse.seams:
             self.fine = self._joined_alike()

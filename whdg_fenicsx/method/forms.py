@@ -6,6 +6,8 @@ Uhat stand for that flux, the density and its trace; Q, W and xi test them. The 
 The conservative form also knows the profile e of a density at rest, from `rest.py`. All its terms
 but the reaction act on (J, U, Uhat) - amplitude(U, Uhat) e. In 1D, `local/intervals.py` then
 integrates the flux law exactly for the outflows.
+
+Under a symmetry all measures hold the girth g = 2π r or 4π r², and div Q is div(g Q) / g.
 """
 
 from dataclasses import dataclass
@@ -26,6 +28,7 @@ class Scheme:
         exponent: log μ_K, at most 0 in each cell.
         remainder: β_r, the drift that the weight does not carry.
         upwind: 1 where β_r is upwinded, else 0.
+        girth: g, or 1.
         n: The cell's outward normal.
         dx: The measure of K.
         ds: The measure of the boundary of K.
@@ -39,6 +42,7 @@ class Scheme:
     reaction: Any
     tau: Any
     upwind: Any
+    girth: Any
     n: Any
     dx: ufl.Measure
     ds: ufl.Measure
@@ -58,6 +62,7 @@ class Scheme:
 
     def flux_law(self, J: Any, U: Any, Uhat: Any, Q: Any) -> ufl.Form:
         """The weighted flux law, integrated by parts."""
+        Q = self.girth * Q
         return (
             self.mu / self.alpha * inner(self.narrowing * J, Q) * self.dx
             - self.mu * U * div(Q) * self.dx
@@ -66,16 +71,18 @@ class Scheme:
 
     def balance(self, J: Any, U: Any, Uhat: Any, W: Any) -> ufl.Form:
         """The left side of the balance law."""
-        volume = (div(J + self.remainder * U) + self.reaction * U) * self._tested(W) * self.dx
-        return volume + self._penalty(U, Uhat) * self._tested(W) * self.ds
+        g, W = self.girth, self._tested(W)
+        volume = (div(g * (J + self.remainder * U)) + g * self.reaction * U) * W * self.dx
+        return volume + g * self._penalty(U, Uhat) * W * self.ds
 
     def load(self, source: Any, W: Any) -> ufl.Form:
         """The right side of the balance law."""
-        return source * self._tested(W) * self.dx
+        return self.girth * source * self._tested(W) * self.dx
 
     def outflow(self, J: Any, U: Any, Uhat: Any, xi: Any) -> ufl.Form:
         """The numerical flux. Summed over a facet's cells, it is zero or the Neumann value."""
-        return (inner(J + self.remainder * U, self.n) + self._penalty(U, Uhat)) * xi * self.ds
+        flux = inner(J + self.remainder * U, self.n) + self._penalty(U, Uhat)
+        return self.girth * flux * xi * self.ds
 
     def amplitude(self, dual: Any, U: Any, Uhat: Any) -> ufl.Form:
         """How much of the rest profile a cell holds, from means over its reference facets."""

@@ -42,11 +42,11 @@ def _is_even(field_variation: np.ndarray, transport: Transport) -> np.ndarray:
 def _carries_any_weight(transport: Transport, full: Weight) -> np.ndarray:
     """The cells that are stable at any Péclet number.
 
-    An interval has no corner. But with a reaction, or with much drift outside the weight, it
-    would step through the cell explicitly from its upstream end.
+    An interval has no corner. But with a reaction, a symmetry or much drift outside the weight,
+    it would step through the cell explicitly from its upstream end.
     """
     cells = transport.alpha.cells
-    if cells.dim > 1:
+    if cells.dim > 1 or cells.symmetry:
         return np.zeros(cells.count, dtype=bool)
     inert = ~transport.reaction.values.any(axis=(1, 2))
     return inert & _is_even(full.remainder.variation(), transport)

@@ -146,7 +146,7 @@ def trust_in_profile(transport: Transport) -> np.ndarray:
         np.zeros(cells.count),
     )
     steps = drift.at((np.arange(64)[:, None] + 0.5) / 64, own)[:, 0] / 64
-    exponent = np.cumsum(steps * cells.volume[own, None] / transport.alpha.mean[own], axis=1)
+    exponent = np.cumsum(steps * cells.flat_volume[own, None] / transport.alpha.mean[own], axis=1)
     ripples[own] = np.minimum(_deepest_dip(exponent), _deepest_dip(-exponent))
     return np.clip(2 - ripples / _RIPPLE, 0, 1)
 

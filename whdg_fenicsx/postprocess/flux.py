@@ -7,10 +7,11 @@ import numpy as np
 from basix import CellType
 from dolfinx import fem
 
+from whdg_fenicsx.data.conditions import axis_facets
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import adjugate, times
 from whdg_fenicsx.problems.solution import Solution, state_of
-from whdg_fenicsx.reference import elements, polynomials
+from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.solvers.linear.unknowns import State
 
 
@@ -33,11 +34,25 @@ def _from_moments(cell: CellType, degree: int) -> tuple[np.ndarray, np.ndarray]:
     return interior, np.linalg.inv(moments)
 
 
+def _plain_outflows(state: State) -> np.ndarray:
+    """Moments [cell, local facet, mode] as the cells see them, without the girth."""
+    spaces, cells = state.local.spaces, state.local.spaces.cells
+    outflows = spaces.as_cells_see(state.outflows)
+    if not cells.symmetry:
+        return outflows
+    points, weights = polynomials.plain_rule(spaces.skeleton.type, 2 * spaces.degree + cells.degree)
+    table = polynomials.tabulate(spaces.skeleton.type, spaces.degree, points)
+    girths = np.stack([cells.girths(x) for x in facets.on_facets(cells.type, points)], axis=1)
+    outflows[axis_facets(spaces.skeleton)[spaces.skeleton.cell_facets]] = 0
+    masses = table * (girths * weights)[:, :, None] @ table.T
+    return np.linalg.solve(masses, outflows[..., None])[..., 0]
+
+
 def raviart_thomas_flux(state: State) -> np.ndarray:
     """Coefficients [cell, function] of J_div in `raviart_thomas_basis`."""
     spaces, cells = state.local.spaces, state.local.spaces.cells
     interior, from_moments = _from_moments(cells.type, spaces.degree)
-    normal = spaces.as_cells_see(state.outflows) * np.sign(cells.determinant)[:, None, None]
+    normal = _plain_outflows(state) * np.sign(cells.determinant)[:, None, None]
     normal = normal.reshape(cells.count, spaces.tensor_size - spaces.local_size)
     return np.hstack([normal, _reference_flux(state).values[:, interior]]) @ from_moments
 

@@ -27,6 +27,8 @@ def solve_local(solution: Solution) -> fem.Function:
     """
     state = state_of(solution)
     lower, cells = state.local.spaces, state.local.spaces.cells
+    if cells.symmetry:
+        raise ValueError("solve_local cannot take a symmetry. minimize_l2 has the same order.")
     spaces = Spaces(lower.skeleton, lower.degree + 1, lower.conservative)
     problem = replace(
         state.local,

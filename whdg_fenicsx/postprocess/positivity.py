@@ -5,8 +5,7 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.functions import field_to_function
-from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.problems.solution import Solution, function_of
+from whdg_fenicsx.problems.solution import Solution, cells_of, function_of
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.reference.bounds import lower_bounds
 from whdg_fenicsx.support.parallel import total
@@ -29,7 +28,7 @@ def make_nonnegative(solution: Solution | fem.Function) -> fem.Function:
         ValueError: If the total mass is negative.
     """
     u = function_of(solution)
-    cells = Cells(u.function_space.mesh)
+    cells = cells_of(solution)
     field = Sampler("The density", u, cells).project(u.ufl_element().embedded_superdegree)
     means = field.physical_mean()
     gains, losses = (total(cells.comm, np.maximum(s * means, 0) * cells.volume) for s in (1, -1))
@@ -41,7 +40,7 @@ def make_nonnegative(solution: Solution | fem.Function) -> fem.Function:
     field, means = field.scaled(kept), means * kept
     # The top-degree terms times h are of the order of the error, so less than that does not matter.
     top = np.abs(field.values[:, 0, polynomials.count(cells.type, field.degree - 1) :]).sum(axis=1)
-    slack = top * cells.volume ** (1 / cells.dim) / cells.extent / 100
+    slack = top * cells.flat_volume ** (1 / cells.dim) / cells.extent / 100
     least = lower_bounds(cells.type, field.degree, field.values[:, 0], slack)
     blank = fem.Function(fem.functionspace(cells.msh, ("DG", field.degree)))
     return field_to_function(field.contracted(means, least, _MARGIN * means), blank, "u")

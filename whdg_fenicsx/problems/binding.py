@@ -13,6 +13,7 @@ from whdg_fenicsx.data.conditions import (
     Condition,
     Dirichlet,
     Periodic,
+    is_closed,
     select_disjoint,
     select_region,
 )
@@ -20,7 +21,7 @@ from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.periodicity import common_skeleton
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.data.watch import Datum, marker_sampler, misplaced_shares
-from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.description import Coupling, Wall
@@ -137,7 +138,7 @@ def _conditions(
     bcs = {
         f"bcs[{i}] ({type(c).__name__}) of {each.unknown}": c
         for i, c in enumerate(each.bcs)
-        if not isinstance(c, Periodic)
+        if not (isinstance(c, Periodic) or (skeleton.cells.symmetry and is_closed(c)))
     }
     places = select_disjoint(skeleton, {name: c.where for name, c in bcs.items()})
     beside = skeleton.sum_from_cells(present[:, None])[:, 0] > 0
@@ -183,10 +184,14 @@ def _check_region_is_meshed(cells: Cells, each: Species, taken: np.ndarray) -> N
 
 
 def bind(
-    msh: mesh.Mesh, species: Sequence[Species], potential: Poisson | None, tuned: bool
+    msh: mesh.Mesh,
+    species: Sequence[Species],
+    potential: Poisson | None,
+    tuned: bool,
+    symmetry: Symmetry,
 ) -> BoundEquations:
     """The problem for the engine. Collective."""
-    cells = Cells(msh)
+    cells = Cells(msh, symmetry)
     _check_equations(msh, species, potential)
     moving = [each for each in _by_field(species, potential).values() if not _is_immobile(each)]
     skeleton = common_skeleton(cells, {each.unknown.name: each.bcs for each in moving})

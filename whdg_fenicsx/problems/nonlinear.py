@@ -12,7 +12,7 @@ from whdg_fenicsx.data.coefficients import Sampler, check_choice, positive_numbe
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.summaries import Summary
 from whdg_fenicsx.data.survey import Surveyor
-from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.meshing.features import cut_at_features
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.transfer import refine_state
@@ -74,6 +74,7 @@ class CoupledProblem:
             the method, which is far slower.
         petsc_options: Options for the trace solver, which is direct by default.
         petsc_options_prefix: Their prefix in PETSc's database.
+        symmetry: As for `DriftDiffusionProblem`.
     """
 
     def __init__(
@@ -88,13 +89,15 @@ class CoupledProblem:
         assembly: Literal["auto", "ufl"] = "auto",
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = "whdg_",
+        symmetry: Symmetry = None,
     ) -> None:
         degree = whole_number("degree", degree, 0)
         check_choice("assembly", assembly, ("auto", "ufl"))
         self._newton = Newton(SolverOptions.checked(petsc_options, petsc_options_prefix))
         kernels.prepare(Cells(msh).comm)
         self._timeline = Timeline(msh.comm, time, scheme)
-        self._model = Model(coupling := bind(msh, species, potential, assembly == "auto"), degree)
+        coupling = bind(msh, species, potential, assembly == "auto", symmetry)
+        self._model = Model(coupling, degree)
         self._potential = potential.unknown.name if potential else None
         self._guessed = [each.unknown.name for each in species if each.initial is None]
         # On the finer rule too, for the companion of a run that chooses its steps.

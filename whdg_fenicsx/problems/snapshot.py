@@ -107,7 +107,7 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         else:
             values = np.einsum("ciu,cu->ci", model.laplacian.field, state.potential_unknowns())
             values *= model.laplacian.mean_permittivity[:, None]
-        values = values * np.sign(model.cells.determinant[:, None])
+        values = model.spaces.without_girth(values) * np.sign(model.cells.determinant[:, None])
         return model.spaces.to_raviart_thomas(values, f"{key} flux")
 
     def amount(self, key: Unknown | str) -> float:

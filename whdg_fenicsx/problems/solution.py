@@ -6,6 +6,7 @@ from typing import Any
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.solvers.gradients.derivatives import Parameters, gradients
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.outflow_gradient import OutflowLagrangian
@@ -85,6 +86,13 @@ def state_of(solution: Solution) -> State:
     if not isinstance(solution, Solution):
         raise TypeError(f"Expected the Solution of a solve, not {type(solution).__name__}.")
     return solution._state
+
+
+def cells_of(result: Solution | fem.Function) -> Cells:
+    """Those of a solution, with its symmetry; or of a Function, which knows of none."""
+    if isinstance(result, Solution):
+        return result._state.density.cells
+    return Cells(result.function_space.mesh)
 
 
 def function_of(result: Solution | fem.Function) -> fem.Function:

@@ -7,6 +7,7 @@ from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, check_choice, positive_number, whole_number
 from whdg_fenicsx.data.conditions import Condition
+from whdg_fenicsx.geometry.cells import Symmetry
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
@@ -50,6 +51,8 @@ class DriftDiffusionProblem:
         incompressible: The drift is a flow that is meant to have no divergence, and to cross no
             boundary without a condition. It is replaced by the nearest one that does so exactly,
             so a constant density stays constant. Use it for every computed velocity.
+        symmetry: ``"cylindrical"`` in 1D or 2D, or ``"spherical"`` in 1D, with ``x[0]`` as the
+            radius. The axis needs no condition, and outflows are over the whole surface.
 
     Raises:
         ValueError: If an argument has no meaning. Data that may change are checked in `solve`.
@@ -75,6 +78,7 @@ class DriftDiffusionProblem:
         assembly: Literal["auto", "ufl"] = "auto",
         quadrature_degree: int | None = None,
         incompressible: bool = False,
+        symmetry: Symmetry = None,
     ) -> None:
         degree = whole_number("degree", degree, 0)
         check_choice("method", method, ("whdg", "conservative", "hdg"))
@@ -96,7 +100,8 @@ class DriftDiffusionProblem:
         coefficients = {"alpha": alpha, "beta": beta, "potential": potential, "tau": tau}
         coefficients |= {"reaction": reaction, "source": source}
         bcs = list(bcs) if isinstance(bcs, Sequence) else bcs
-        self._discretisation = Discretisation(Statement(msh, degree, coefficients, bcs, settings))
+        statement = Statement(msh, degree, coefficients, bcs, settings, symmetry)
+        self._discretisation = Discretisation(statement)
 
     def solve(self) -> Solution:
         """Solve with the coefficients as they are now. Call it on every rank.

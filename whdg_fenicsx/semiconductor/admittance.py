@@ -188,7 +188,8 @@ def find_admittance(
         values = np.array([CHARGE * found.slopes, CHARGE * found.capacities, *found.errors])
         row = _Row(found.state.voltages, values, total(study.comm, model.cells.count))
         # The next bias is likely to need the same intervals. Other cells are too dear for that.
-        return row, replace(outcome, state=found.state, coarse=None) if study.dim == 1 else outcome
+        kept = replace(outcome, state=found.state, coarse=None)
+        return row, kept if model.cells.dim == 1 else outcome
 
     rows, failure = visit(study, path, biases, progress, signal)
     names, voltages = list(study.layout.contacts), biases.voltages(np.nan)

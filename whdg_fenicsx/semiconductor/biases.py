@@ -122,6 +122,7 @@ class Biases:
 
     def describe(self, point: int) -> str:
         """For a message."""
-        current = f"A{PER_SIZE[self.layout.skeleton.cells.dim]}"
+        cells = self.layout.skeleton.cells
+        current = f"A{PER_SIZE[cells.dim + cells.power]}"
         pairs = zip(self.layout.contacts, self.table[point], strict=True)
         return ", ".join(f"{n} = {v:.6g} {current if n in self.driven else 'V'}" for n, v in pairs)

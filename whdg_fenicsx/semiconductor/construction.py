@@ -9,6 +9,7 @@ from dolfinx import mesh
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler, positive_number
 from whdg_fenicsx.data.conditions import (
     Periodic,
+    axis_facets,
     select_disjoint,
     select_facets,
     select_region,
@@ -17,7 +18,7 @@ from whdg_fenicsx.data.conditions import (
 from whdg_fenicsx.data.laws import Law
 from whdg_fenicsx.data.periodicity import create_skeleton
 from whdg_fenicsx.data.watch import misplaced_shares
-from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.coupled.description import Amount, Wall
 from whdg_fenicsx.reference import polynomials
@@ -76,6 +77,7 @@ def _placed_surfaces(
     placed, cells = [], skeleton.cells
     for i, surface in enumerate(surfaces):
         flags = select_facets(skeleton, surface.where, f"surfaces[{i}]", "too")
+        flags = flags & ~axis_facets(skeleton)
         if callable(surface.where):
             filled = select_region(cells, surface.where, "", may_be_empty=True)
             if anywhere(cells.comm, filled & flags[skeleton.cell_facets].all(axis=1)):
@@ -132,12 +134,13 @@ def create_layout(
     surfaces: Sequence[Surface],
     temperature: float,
     periodic: Sequence[Periodic] = (),
+    symmetry: Symmetry = None,
     **data: Coefficient,
 ) -> Layout:
     """Check a description and bind it to its mesh. The data are those of a `Setting`."""
     if not isinstance(periodic, Sequence) or not all(isinstance(p, Periodic) for p in periodic):
         raise TypeError("periodic must be a list of whdg_fenicsx.Periodic conditions.")
-    skeleton = create_skeleton(cells := Cells(msh), periodic, "periodic[{}]")
+    skeleton = create_skeleton(cells := Cells(msh, symmetry), periodic, "periodic[{}]")
     thermal_voltage = BOLTZMANN * positive_number("temperature", temperature) / CHARGE
     facets, pairs = _contact_facets(skeleton, contacts), _regions(material)
     named = [(region_name(i), region) for i, (region, _) in enumerate(pairs)]

@@ -10,6 +10,7 @@ from dolfinx import mesh
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Coefficient, whole_number
 from whdg_fenicsx.data.conditions import Periodic
+from whdg_fenicsx.geometry.cells import Symmetry
 from whdg_fenicsx.semiconductor import sweeps
 from whdg_fenicsx.semiconductor.admittance import Admittance, checked_frequencies, find_admittance
 from whdg_fenicsx.semiconductor.biases import Biases, Current
@@ -45,6 +46,8 @@ class Device:
         acceptors: Likewise.
         surfaces: Each `Surface` with traps or charge.
         periodic: A `Periodic` condition for each direction in which the device repeats.
+        symmetry: ``"cylindrical"`` or ``"spherical"``, with ``x[0]`` as the radius. Currents and
+            charges are then those of the whole body; of a 1D cylinder, per metre of its length.
         temperature: In K.
         degree: The polynomial degree of the densities. The potential has one more.
         petsc_options: Options for the trace solver, which is direct by default.
@@ -63,6 +66,7 @@ class Device:
         acceptors: Coefficient = 0.0,
         surfaces: Sequence[Surface] = (),
         periodic: Sequence[Periodic] = (),
+        symmetry: Symmetry = None,
         temperature: float = 300.0,
         degree: int = 2,
         petsc_options: Mapping[str, Any] | None = None,
@@ -78,7 +82,7 @@ class Device:
             "generation": generation,
         }
         self._layout = create_layout(
-            msh, material, contacts, surfaces, temperature, periodic, **data
+            msh, material, contacts, surfaces, temperature, periodic, symmetry, **data
         )
 
     def _study(self, rtol: float | None, max_cells: int, fields: bool | None) -> Study:

@@ -45,7 +45,8 @@ class Study:
             raise ValueError("The mesh has moved since the Device was made. Make a new one.")
         if fields and rtol is None:
             raise ValueError("fields=True refines the mesh, and so needs an rtol.")
-        self.comm, self.dim, self.options = cells.comm, cells.dim, options
+        # The dimension is the body's, which sets the units of the results.
+        self.comm, self.dim, self.options = cells.comm, cells.dim + cells.power, options
         self._fields = cells.dim == 1 if fields is None else fields
         self.layout, self.misplaced = self._fitted(layout)
         self._model = Model(self.layout, degree)

@@ -33,11 +33,11 @@ def split(skeleton: Skeleton, marked: np.ndarray, max_cells: int, least_size: fl
         raise CannotRefineError(
             "Only straight simplices can be refined: use a finer mesh or a higher degree."
         )
-    large = cells.volume ** (1 / cells.dim) > least_size * cells.extent
+    large = cells.flat_volume ** (1 / cells.dim) > least_size * cells.extent
     if not anywhere(cells.comm, marked & large):
         raise CannotRefineError(
-            f"The error lies near {cells.locate_worst(marked / cells.volume)}, in cells as small "
-            "as the precision of the coordinates allows."
+            f"The error lies near {cells.locate_worst(marked / cells.flat_volume)}, in cells as "
+            "small as the precision of the coordinates allows."
         )
     try:
         refinement = Refinement(skeleton, marked & large)

@@ -13,7 +13,9 @@ from whdg_fenicsx.data.conditions import (
     Outflow,
     Periodic,
     Robin,
+    axis_facets,
     boundary_entities,
+    is_closed,
     select_disjoint,
 )
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
@@ -43,6 +45,7 @@ class Boundary:
 
     Attributes:
         fixed: By facet, whether its trace is given.
+        axis: By facet, whether it has no area under a symmetry, and so takes no part.
         places: Each condition, with its facets.
         brief: As for `Equation`.
     """
@@ -62,10 +65,11 @@ class Boundary:
         ]
         bcs = [condition for condition in bcs if not isinstance(condition, Periodic)]
         places = dict(zip(names, (condition.where for condition in bcs), strict=True))
-        self._parts = []
+        closed = [name for name, each in zip(names, bcs, strict=True) if is_closed(each)]
+        self._parts, self.axis = [], axis_facets(spaces.skeleton)
         self.fixed = np.zeros(spaces.skeleton.count, dtype=bool)
         for name, condition, flags in zip(
-            names, bcs, select_disjoint(spaces.skeleton, places), strict=True
+            names, bcs, select_disjoint(spaces.skeleton, places, closed=closed), strict=True
         ):
             samplers = {
                 key: Sampler(f"The {key} of {name}", value, spaces.cells)
@@ -115,6 +119,7 @@ class Boundary:
             resting = rest.share[rule.cells] > 0
             mu[resting] = rest.trace_weights(rule.restrict(rest.exponent)[resting, 0].T).T
             share = np.maximum(share, (rest.share * ~transport.widened)[rule.cells])
+        mu *= rule.girths
         if not (weight.follows_potential and self._potential and transport.potential):
             return 1.0, mu * rule.weights
         # The data rest under the user's ψ, and the traces must under its interpolant.

@@ -68,7 +68,7 @@ class TraceSystem:
         """In 1D, `losses` [cell, end] are what a unit trace loses to the reaction."""
         self._spaces, self._schur, self._options = spaces, schur, options
         self._drift: np.ndarray | None = None  # That of the multigrid solver, if it is in use.
-        self._fixed = boundary.fixed[:, None]
+        self._fixed = (boundary.fixed | boundary.axis)[:, None]
         self.exchange = boundary.exchange(transport)
         leaks = boundary.leaks(self.exchange)
         _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
@@ -87,7 +87,7 @@ class TraceSystem:
                 leaks = leaks + spaces.skeleton.sum_over_cells(losses[..., None])[:, 0]
             self._assemble()
             kind = RingSolver if spaces.skeleton.seams else ChainSolver
-            backend = kind(spaces.skeleton, boundary.fixed, schur(), leaks)
+            backend = kind(spaces.skeleton, self._fixed[:, 0], schur(), leaks)
             self.solver = TraceSolver(self.matrix, backend)
         else:
             self._use_petsc_options()

@@ -10,6 +10,7 @@ from basix import CellType
 
 from whdg_fenicsx.geometry.cells import adjugate, batches, times
 from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.method.coupled.vertices import Vertices, hats
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import elements, facets, polynomials
@@ -32,6 +33,9 @@ def _tables(cell: CellType, degree: int, rule: int) -> tuple[np.ndarray, ...]:
 
 class MixedSpaces(Spaces):
     """The spaces of the conservative form. The Piola map here divides by |det|.
+
+    Under a symmetry that holds the girth, as it would for the rings themselves. So the unknown is
+    the flux times the girth, and its divergence and its outflows are as without one.
 
     Attributes:
         table: The polynomials of degree k + 1 [polynomial, point]; the density's come first.
@@ -62,6 +66,9 @@ class MixedSpaces(Spaces):
         scaled_inverse, determinant = adjugate(jacobians)
         self.piola = jacobians / np.abs(determinant)[..., None, None]
         self.adjugate = scaled_inverse * np.sign(determinant)[..., None, None]
+        if cells.symmetry:
+            girths = cells.girths(self.points)[..., None, None]
+            self.piola, self.adjugate = self.piola / girths, self.adjugate * girths
         self.vertices = Vertices(skeleton, degree)
         self.potential_size = self.density_size + skeleton.per_cell * self.trace_size
 
@@ -79,6 +86,15 @@ class MixedSpaces(Spaces):
         reference = times(np.tensordot(coefficients, self.flux_basis, 1), self.table)
         piola = np.broadcast_to(self.piola, (*self.measure.shape, *self.piola.shape[2:]))
         return np.einsum("cqxa,caq->xcq", piola, reference)
+
+    def without_girth(self, coefficients: np.ndarray) -> np.ndarray:
+        """Coefficients [cell, Q] of the flux itself, projected where there is a symmetry."""
+        if not self.cells.symmetry:
+            return coefficients
+        values = self.flux_basis @ self.table
+        products = np.einsum("iaq,jaq->qij", values, values * self.weights)
+        masses = np.tensordot(self.cells.girths(self.points), products, 1)
+        return solve_definite(masses, coefficients @ products.sum(axis=0))
 
     def projected(self, values: np.ndarray, degree: int) -> np.ndarray:
         """The coefficients, to a degree of at most k + 1, of values [..., point]."""

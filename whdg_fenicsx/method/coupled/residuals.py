@@ -7,6 +7,8 @@ be sign × (ψ less its mean in K), and δ̂ the same for a facet's trace of ψ.
 
 where Y and Ŷ are polynomials, and the share s is 1 in a weighted cell and 0 in an upwind one. The
 drift that the weight does not carry is b = β + (1 - s) D ∇δ. Q, W and xi test J, Y and Ŷ.
+
+Under a symmetry, J and V hold the girth g; see `MixedSpaces`.
 """
 
 from dataclasses import dataclass
@@ -52,6 +54,7 @@ class SpeciesForms:
     Y: Any
     Yhat: Any
     V: Any
+    girth: Any
     n: Any
     dx: ufl.Measure
     ds: ufl.Measure
@@ -84,14 +87,14 @@ class SpeciesForms:
         mu = self._mu(self.psi.value)
         resistance = 1 / D + self.share * drag * ufl.max_value(self.u, 0)
         return (
-            mu * resistance * inner(self.J - b * self.u, Q) * self.dx
+            mu * resistance * inner(self.J / self.girth - b * self.u, Q) * self.dx
             - mu * self.u * div(Q) * self.dx
             + self._mu(self.psi.trace) * self.uhat * inner(Q, self.n) * self.ds
         )
 
     def balance(self, lost: Any, W: Any) -> ufl.Form:
         """The balance law, where `lost` is what reacts or is stored."""
-        return (div(self.J) + lost) * W * self.dx + self._penalty() * W * self.ds
+        return (div(self.J) + self.girth * lost) * W * self.dx + self._penalty() * W * self.ds
 
     def outflow(self, xi: Any) -> ufl.Form:
         """The numerical flux. Summed over a facet's cells, it is zero or a boundary law's."""
@@ -102,4 +105,4 @@ class SpeciesForms:
         domain = self.dx.ufl_domain()
         K, determinant = ufl.JacobianInverse(domain), ufl.JacobianDeterminant(domain)
         volume = ufl.classes.ReferenceCellVolume(domain)
-        return inner(K * (self.V - b), K * Q) * abs(determinant) / volume * self.dx
+        return inner(K * (self.V - self.girth * b), K * Q) * abs(determinant) / volume * self.dx

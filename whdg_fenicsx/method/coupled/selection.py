@@ -118,6 +118,7 @@ def _theta_by_flux(state: CoupledState) -> np.ndarray:
     along /= (
         model.terms(inputs, state.forcing).diffusivity * np.abs(model.cells.determinant)[:, None]
     )
+    along /= model.cells.girths(spaces.points)
     deltas = state.deltas(spaces.table) * state.regimes.weighted.T[..., None]
     weights = spaces.weights * np.exp(-deltas)
     actual = (weights * along).sum(axis=2)

@@ -7,6 +7,7 @@ from typing import Any, Self
 from dolfinx import mesh
 
 from whdg_fenicsx.data.conditions import Condition
+from whdg_fenicsx.geometry.cells import Symmetry
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.solvers.linear.operator import Settings
 
@@ -20,6 +21,7 @@ class Statement:
     coefficients: dict[str, Any]
     bcs: Sequence[Condition]
     settings: Settings
+    symmetry: Symmetry = None
 
     def richer(self) -> Self:
         """In the conservative form at one degree more, which shares none of the user's risks."""

@@ -38,7 +38,7 @@ class Discretisation:
     def __init__(self, statement: Statement, skeleton: Skeleton | None = None) -> None:
         msh, degree, settings = statement.msh, statement.degree, statement.settings
         self.statement, self.settings = statement, settings
-        self.cells = skeleton.cells if skeleton else Cells(msh)
+        self.cells = skeleton.cells if skeleton else Cells(msh, statement.symmetry)
         kernels.prepare(msh.comm)
         with stage(msh.comm, "facets"):
             skeleton = skeleton or create_skeleton(self.cells, statement.bcs)

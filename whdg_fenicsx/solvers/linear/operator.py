@@ -1,10 +1,12 @@
 """The condensed operator of one set of coefficients, ready for any source and boundary data."""
 
+import functools
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from whdg_fenicsx.data.anisotropy import sandwiched
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.local.inputs import LocalProblem
@@ -94,7 +96,9 @@ def create_local_problem(
         # Under an interval's sharp weight, τ would only add a false flux at its downstream end.
         fading = (2 / np.maximum(weight.peclet * (spaces.cells.dim == 1), 2)) ** 2
         tau = default_tau(transport, (share if settings.upwind else 1) * fading)
-    degree = settings.quadrature_degree or _plain_degree(spaces, weight.peclet, fitted)
+    degree = settings.quadrature_degree or (
+        _plain_degree(spaces, weight.peclet, fitted) + spaces.cells.power
+    )
     narrowing, turning = transport.narrowing, None
     if (anisotropy := transport.anisotropy) and anisotropy.degree:
         turning = anisotropy.inverse_root
@@ -156,6 +160,17 @@ class Operator:
             self._local.set_loads(assemble_loads(self.spaces, self._assemblers, source))
             self._source = source
 
+    @functools.cached_property
+    def _on_axis(self) -> FacetQuadrature:
+        degree = self.spaces.degree
+        return FacetQuadrature(self.spaces.skeleton, self._boundary.axis, degree, 2 * degree)
+
+    def _fill_axis(self, traces: np.ndarray, density: CellField) -> None:
+        """No equation holds the traces there, so they are the density's."""
+        rule, values = self._on_axis, np.zeros_like(traces)
+        values[rule.facets] = rule.moments(rule.restrict(density)[:, 0] * rule.weights)
+        traces += self.spaces.skeleton.sum_over_ranks(values)
+
     def _solve(self, source: CellField, traces: np.ndarray, given: np.ndarray) -> State:
         cells, fed = self.spaces.cells, np.hstack([traces, given]).any(axis=1)
         with stage(cells.comm, "right side"):
@@ -165,6 +180,8 @@ class Operator:
         with stage(cells.comm, "recovery"):
             flux, density, outflows = self._local.recover(traces)
         field = CellField(cells, self.spaces.degree, density[:, None])
+        if cells.symmetry:
+            self._fill_axis(traces, field)
         unknowns = flux, field, traces, outflows
         known = self.system.known_outflows(traces, given)
         data = known, fed, given, self.system.exchange[1]

@@ -4,9 +4,11 @@ A computed flow makes and swallows a little fluid in its cells, on its facets an
 Where diffusion is weak and the flow is slow, the density gathers there many times over.
 """
 
+import functools
+
 import numpy as np
 
-from whdg_fenicsx.data.conditions import Dirichlet, Neumann, Outflow
+from whdg_fenicsx.data.conditions import Dirichlet, Outflow, is_closed
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import adjugate, times
@@ -24,8 +26,7 @@ def _walls(spaces: Spaces, boundary: Boundary) -> np.ndarray:
     """The facets that let nothing through."""
     walls = spaces.skeleton.exterior.copy()
     for condition, flags in boundary.places:
-        value = condition.value if isinstance(condition, Neumann) else None
-        walls &= ~flags | (isinstance(value, int | float) and value == 0)
+        walls &= ~flags | is_closed(condition)
     return walls
 
 
@@ -33,7 +34,7 @@ class _Defects:
     """What keeps a drift from being incompressible, up to a degree.
 
     Attributes:
-        reference: Its components under the Piola map.
+        reference: Its components under the Piola map, times the girth.
         divergence: In the cells.
         outflows: Moments [cell, local facet, mode] of β·n, as the cells see them.
         counted: By facet, whether its cells' outflows should sum to zero.
@@ -41,9 +42,13 @@ class _Defects:
 
     def __init__(self, drift: CellField, degree: int, spaces: Spaces, walls: np.ndarray) -> None:
         cells, self._spaces = drift.cells, spaces
+        if cells.symmetry:
+            drift = _over_determinant(drift.pulled_back(degree), vector=True).times_girth()
+            degree = drift.degree
         self.reference = drift.pulled_back(degree)
         slopes = np.tensordot(self.reference.values, polynomials.derivatives(cells.type, degree), 2)
         self.divergence = _over_determinant(CellField(cells, degree, slopes[:, None]))
+        self.divergence = self.divergence.over_girth(self.divergence.degree)
         normals = cells.reference_volume * facets.area_normals(cells.type)
         moments = (
             normals[:, :, None, None]
@@ -112,11 +117,8 @@ class Projection:
             skeleton.unjoin(f) for c, f in boundary.places if isinstance(c, Dirichlet | Outflow)
         ]
         held = Boundary(self._spaces, [Dirichlet(0.0, np.flatnonzero(f)) for f in free], None)
-
-        def constant(value: float, components: int = 1) -> CellField:
-            return CellField(cells, 0, np.full((cells.count, components, 1), float(value)))
-
         # The faint reaction fixes the potential's level in a closed vessel.
+        constant = functools.partial(CellField.constant, cells)
         laplace = Transport(
             constant(1), constant(0, cells.dim), None, constant(1e-8 / cells.extent**2), None
         )
@@ -131,8 +133,8 @@ class Projection:
             return self._last[1]
         defects = _Defects(drift, spaces.degree, spaces, self._walls)
         mending = self._operator.respond(defects.divergence.scaled(-1.0), -defects.jumps())
-        reference = defects.reference + spaces.flux_components(mending.flux)
-        if polynomials.is_simplex(cells.type):
+        reference = drift.pulled_back(spaces.degree) + spaces.flux_components(mending.flux)
+        if polynomials.is_simplex(cells.type) and not cells.symmetry:
             reference = reference.of_degree(spaces.degree)  # Its other terms are a divergence.
         result = _over_determinant(reference, vector=True).without_round_off()
         scale = largest(cells.comm, np.abs(drift.values)) or 1.0
