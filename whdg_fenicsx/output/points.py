@@ -4,38 +4,16 @@ from mpi4py import MPI
 
 import numpy as np
 import numpy.typing as npt
-from dolfinx import fem, geometry
+from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import finite_numbers, whole_number
-from whdg_fenicsx.geometry.cells import Cells, adjugate
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.locating import locate
 from whdg_fenicsx.output.shaped import ShapedFunction
 from whdg_fenicsx.problems.solution import Solution, function_of
-from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.parallel import anywhere, collectively
 
-_SLACK = 1e-9
 _TOLERATED_ERROR = 0.3
-
-
-def _pull_back(
-    cells: Cells, candidates: np.ndarray, x: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Reference points, and whether they are inside. DOLFINx's test has an absolute tolerance."""
-    offsets, target = cells.offsets[candidates], x[:, : cells.dim] - cells.origin[candidates]
-    derivatives = polynomials.derivatives(cells.type, cells.degree)
-    reference = np.full(target.shape, 0.25)
-    with np.errstate(all="ignore"):
-        for _ in range(2 if cells.all_affine else 12):
-            table = polynomials.tabulate(cells.type, cells.degree, reference)
-            scaled, determinant = adjugate(np.einsum("cxp,apc->cxa", offsets, derivatives @ table))
-            misfit = target - np.einsum("cxp,pc->cx", offsets, table)
-            step = np.einsum("cax,cx->ca", scaled, misfit) / determinant[:, None]
-            reference += step
-        reach = (
-            reference.sum(axis=1) if polynomials.is_simplex(cells.type) else reference.max(axis=1)
-        )
-        converged = np.abs(step).max(axis=1) < 1e-6
-        return reference, converged & (reference.min(axis=1) > -_SLACK) & (reach < 1 + _SLACK)
 
 
 def _as_points(points: npt.ArrayLike, dim: int) -> np.ndarray:
@@ -67,20 +45,12 @@ def evaluate(
         x = _as_points(points, cells.dim)
     if anywhere(cells.comm, not np.array_equal(x, cells.comm.bcast(x))):
         raise ValueError("Every rank must pass the same points.")
-    # Curved cells bulge past the box around their nodes.
-    bulge = np.abs(cells.offsets[:, :, polynomials.count(cells.type, 1) :]).sum(axis=2)
-    padding = 1e-12 * cells.extent + 4 * bulge.max(initial=0)
-    tree = geometry.bb_tree(cells.msh, cells.dim, padding=padding, entities=cells.indices)
-    boxes = geometry.compute_collisions_points(tree, x)
-    which = np.repeat(np.arange(len(x)), np.diff(boxes.offsets))
-    reference, inside = _pull_back(cells, boxes.array, x[which])
-    which, size = which[inside], function.function_space.value_size
+    (which, own, reference), size = locate(cells, x), function.function_space.value_size
     sums = np.zeros((len(x), size + 1))
-    own = boxes.array[inside]
     with collectively(cells.comm):
         if len(which):
             if isinstance(function, ShapedFunction) and function.formula:
-                values = function.formula(own, np.clip(reference[inside, None], 0, 1))
+                values = function.formula(own, np.clip(reference[:, None], 0, 1))
             else:
                 values = function.eval(x[which], own).reshape(-1, size)
             np.add.at(sums, which, np.pad(values, ((0, 0), (0, 1)), constant_values=1))
