@@ -18,6 +18,7 @@ from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.method.coupled.transfer import refine_state
 from whdg_fenicsx.problems.binding import bind
 from whdg_fenicsx.problems.equations import Poisson, Species
+from whdg_fenicsx.problems.resuming import Resumption, warn_of_another_time
 from whdg_fenicsx.problems.snapshot import CoupledSolution
 from whdg_fenicsx.solvers.adaptivity import advice_for, is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled import plausibility
@@ -68,7 +69,10 @@ class CoupledProblem:
         degree: The polynomial degree of the densities. The potential has one more.
         species: Their equations.
         potential: The equation of a potential that the species may feel and make.
+        initial: A solution to go on from, on this mesh or on an equal one. Its species take the
+            place of the ``initial`` densities of those with the same names.
         time: A ``Constant`` that holds the starting time, and is set to the time of each stage.
+            By default time starts at 0, or at that of `initial`.
         scheme: ``"sdirk2"``, of second order, or ``"euler"``, backward Euler.
         assembly: ``"auto"`` uses the compiled kernels. ``"ufl"`` uses the UFL forms that define
             the method, which is far slower.
@@ -84,6 +88,7 @@ class CoupledProblem:
         *,
         species: Sequence[Species],
         potential: Poisson | None = None,
+        initial: CoupledSolution | None = None,
         time: fem.Constant | None = None,
         scheme: Literal["sdirk2", "euler"] = "sdirk2",
         assembly: Literal["auto", "ufl"] = "auto",
@@ -94,16 +99,26 @@ class CoupledProblem:
         degree = whole_number("degree", degree, 0)
         check_choice("assembly", assembly, ("auto", "ufl"))
         self._newton = Newton(SolverOptions.checked(petsc_options, petsc_options_prefix))
-        kernels.prepare(Cells(msh).comm)
+        kernels.prepare((cells := Cells(msh)).comm)
         self._timeline = Timeline(msh.comm, time, scheme)
+        earlier = None
+        if initial is not None:
+            species = (earlier := Resumption(initial, cells)).completed(species)
+            self._timeline.time = initial.time if time is None else self._timeline.time
+            warn_of_another_time(self._timeline, initial.time)
         coupling = bind(msh, species, potential, assembly == "auto", symmetry)
         self._model = Model(coupling, degree)
         self._potential = potential.unknown.name if potential else None
         self._guessed = [each.unknown.name for each in species if each.initial is None]
         # On the finer rule too, for the companion of a run that chooses its steps.
-        initial = {
+        densities = {
             model.spaces.degree: np.array(
-                [_initial_density(model, *pair) for pair in enumerate(species)]
+                [
+                    earlier.density(model, i)
+                    if earlier and each.unknown.name in earlier.names
+                    else _initial_density(model, i, each)
+                    for i, each in enumerate(species)
+                ]
             )
             for model in (self._model, self._model.richer)
         }
@@ -111,7 +126,10 @@ class CoupledProblem:
             (s, FacetQuadrature(coupling.skeleton, f, 0, 4)) for s, f in coupling.boundary_data
         ]
         summary = Summary(time, [each.sampler for each in coupling.data], on_facets)
-        self._history = History(self._newton, self._timeline, self._model, initial, summary)
+        self._history = History(self._newton, self._timeline, self._model, densities, summary)
+        if earlier and (instant := earlier.instant(self._model)):
+            self._history.settle(instant.state)
+            self._history.current = instant
         self._runner = Runner(self._timeline, self._history)
 
     @property
@@ -183,7 +201,8 @@ class CoupledProblem:
         return plan
 
     def _solution(self, dt: float, error: float | None) -> CoupledSolution:
-        return CoupledSolution(self._history.state(dt), self._potential, self.time, error)
+        state, speeds = self._history.state(dt), self._history.current.speeds
+        return CoupledSolution(state, self._potential, self.time, error, speeds)
 
     def advance(
         self,

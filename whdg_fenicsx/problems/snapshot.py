@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 from basix import CellType
@@ -10,9 +10,11 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
 from whdg_fenicsx.data.functions import filled_function
+from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.method.coupled.drawing import Profiles, output_degree
+from whdg_fenicsx.method.coupled.restart import Unknowns, unknowns_of
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.reference import elements
 from whdg_fenicsx.solvers.coupled.evolution import stored
@@ -25,6 +27,22 @@ def _unit_outflows(cell: CellType, degree: int) -> np.ndarray:
     lowest, basis = (elements.raviart_thomas_basis(cell, each) for each in (0, degree))
     embedded = np.tensordot(lowest, basis[:, :, : lowest.shape[2]], ((1, 2), (1, 2)))
     return np.linalg.inv(elements.raviart_thomas_outflows(cell, 0)[:, :, 0]) @ embedded
+
+
+@dataclass(frozen=True, eq=False)
+class Inside:
+    """What a problem goes on from.
+
+    Attributes:
+        means: Those [cell, species] of the densities.
+        speeds: As for `Step`, if one led here.
+    """
+
+    species: list[str]
+    thermal_voltage: float
+    unknowns: Unknowns
+    means: CellData
+    speeds: np.ndarray | None
 
 
 class CoupledSolution(Mapping[Unknown | str, fem.Function]):
@@ -40,10 +58,16 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
     """
 
     def __init__(
-        self, state: CoupledState, potential: str | None, time: float, error: float | None = None
+        self,
+        state: CoupledState,
+        potential: str | None,
+        time: float,
+        error: float | None = None,
+        speeds: np.ndarray | None = None,
     ) -> None:
         model, spaces = state.model, state.model.spaces
         self._state, self.time, self.mesh, self.error = state, time, model.cells.msh, error
+        self._skeleton, self._speeds = model.skeleton.unjoined, speeds
         self._fields = {name: 1 + i for i, name in enumerate(model.coupling.names)}
         degree = max(output_degree(state), spaces.degree + 2) if model.weighted else spaces.degree
         blank = spaces.blank(("DG", max(degree, int(spaces.vertices.usable)), ()))
@@ -82,6 +106,17 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         moments = rows[:, at.local : at.size].reshape(shape)[:, field]
         return moments @ model.spaces.vertices.unit_trace if field else -moments[:, :, 0]
 
+    def _amounts(self, field: int) -> np.ndarray:
+        """The integrals [cell] of a species' storage."""
+        return (stored(self._state)[:, field - 1] * self._state.model.spaces.measure).sum(axis=1)
+
+    def _inside(self) -> Inside:
+        state, model = self._state, self._state.model
+        measure, coupling = model.spaces.measure, model.coupling
+        means = np.einsum("scq,cq->cs", state.densities(), measure) / measure.sum(axis=1)[:, None]
+        parts = unknowns_of(state), CellData(model.cells, means), self._speeds
+        return Inside(coupling.names, coupling.thermal_voltage, *parts)
+
     def outflow(self, key: Unknown | str, where: Where = None) -> float:
         """The integral of an unknown's flux j·n over a part of the boundary.
 
@@ -91,7 +126,7 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
             key: The unknown.
             where: As for `Dirichlet`.
         """
-        skeleton, field = self._state.model.skeleton.unjoined, self._fields[self._name(key)]
+        skeleton, field = self._skeleton, self._fields[self._name(key)]
         chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
         return total(skeleton.comm, self._outflows(field)[chosen])
 
@@ -112,7 +147,17 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
 
     def amount(self, key: Unknown | str) -> float:
         """The integral of a species' storage, which by default is its density."""
-        model, field = self._state.model, self._fields[self._name(key)]
-        if not field:
+        if not (field := self._fields[self._name(key)]):
             raise ValueError(f"{key} is the potential, which has no amount.")
-        return total(model.cells.comm, stored(self._state)[:, field - 1] * model.spaces.measure)
+        return total(self.mesh.comm, self._amounts(field))
+
+
+def inside_of(solution: CoupledSolution) -> Inside:
+    """A loaded solution has it too."""
+    return solution._inside()
+
+
+def integrals_of(solution: CoupledSolution, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+    """An unknown's outflows [cell, local facet], and a species' amounts [cell]."""
+    field = solution._fields[name]
+    return solution._outflows(field), solution._amounts(field) if field else None

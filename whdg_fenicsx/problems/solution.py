@@ -3,14 +3,16 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.solvers.gradients.derivatives import Parameters, gradients
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.outflow_gradient import OutflowLagrangian
-from whdg_fenicsx.solvers.linear.outflows import outflow
+from whdg_fenicsx.solvers.linear.outflows import Ledger
 from whdg_fenicsx.solvers.linear.unknowns import State
 
 
@@ -32,13 +34,21 @@ class Solution:
         time: float = 0.0,
         error: float | None = None,
         problem: Discretisation | None = None,
+        speeds: np.ndarray | None = None,
     ) -> None:
         self._problem = problem and problem.without_operators()
-        self._state, self.time, self.error = state, time, error
-        spaces = state.local.spaces
+        self._state, self.time, self.error, self._speeds = state, time, error, speeds
+        spaces, self._cells = state.local.spaces, state.density.cells
         self.u: fem.Function = spaces.to_function(state.density, "u")
         self.flux: fem.Function = spaces.to_flux(state.total_flux())
         self.trace: fem.Function = spaces.to_trace(state.traces)
+
+    def _ledger(self) -> Ledger:
+        return Ledger.of(self._state)
+
+    def _traces(self) -> CellData:
+        spaces = self._state.local.spaces
+        return CellData.of_traces(spaces.skeleton, spaces.degree, self._state.traces)
 
     def outflow(self, where: Where = None) -> float:
         """The integral of the numerical flux Ĵ·n over a part of the boundary.
@@ -48,8 +58,8 @@ class Solution:
         Args:
             where: As for `Dirichlet`.
         """
-        skeleton = self._state.local.spaces.skeleton.unjoined
-        return outflow(self._state, select_facets(skeleton, where, "outflow's where"))
+        ledger = self._ledger()
+        return ledger.outflow(select_facets(ledger.skeleton, where, "outflow's where"))
 
     def gradient(self, parameter: Parameters, where: Where = None) -> Any:
         """The derivative of ``outflow(where)`` by a Constant or a Function, on this mesh.
@@ -91,8 +101,18 @@ def state_of(solution: Solution) -> State:
 def cells_of(result: Solution | fem.Function) -> Cells:
     """Those of a solution, with its symmetry; or of a Function, which knows of none."""
     if isinstance(result, Solution):
-        return result._state.density.cells
+        return result._cells
     return Cells(result.function_space.mesh)
+
+
+def speeds_of(solution: Solution) -> np.ndarray | None:
+    """Those of the `Step` that led to it, if one did."""
+    return solution._speeds
+
+
+def facet_data_of(solution: Solution) -> tuple[Ledger, CellData]:
+    """What its outflows are found from, and its traces. A loaded solution has them too."""
+    return solution._ledger(), solution._traces()
 
 
 def function_of(result: Solution | fem.Function) -> fem.Function:

@@ -8,7 +8,8 @@ import numpy.typing as npt
 from dolfinx import fem, mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, Sampler
-from whdg_fenicsx.problems.solution import Solution
+from whdg_fenicsx.problems.resuming import on_mesh, warn_of_another_time
+from whdg_fenicsx.problems.solution import Solution, speeds_of
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method, discretisation_of
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.marching import Marching
@@ -22,7 +23,8 @@ class TransientProblem:
     Args:
         msh: The mesh.
         degree: The polynomial degree.
-        initial: The density at the start, as a coefficient or a `Solution` on this mesh.
+        initial: The density at the start, as a coefficient or a `Solution` on this mesh or on an
+            equal one.
         time: A ``Constant`` that holds the starting time, and is set to the time of each stage.
             Coefficients and boundary data depend on time through it. By default time starts at 0,
             or at that of the `Solution`.
@@ -49,10 +51,14 @@ class TransientProblem:
             replace(stated.statement, settings=settings), stated.spaces.skeleton
         )
         self._cells, self._timeline = stages.cells, Timeline(stages.cells.comm, time, scheme)
+        speeds = None
         if isinstance(initial, Solution):
             self._timeline.time = initial.time if time is None else self._timeline.time
-            initial = initial.u
+            if type(initial) is not Solution:  # It has been loaded.
+                warn_of_another_time(self._timeline, initial.time)
+            initial, speeds = on_mesh(initial.u, self._cells), speeds_of(initial)
         self._marching = Marching(stages, self._timeline, Sampler("initial", initial, self._cells))
+        self._marching.current = replace(self._marching.current, speeds=speeds)
         self._runner = Runner(self._timeline, self._marching)
 
     @property
@@ -74,7 +80,8 @@ class TransientProblem:
         return plan
 
     def _solution(self, dt: float, error: float | None) -> Solution:
-        return Solution(self._marching.state(dt), self.time, error)
+        speeds = self._marching.current.speeds
+        return Solution(self._marching.state(dt), self.time, error, speeds=speeds)
 
     def solve(
         self,
