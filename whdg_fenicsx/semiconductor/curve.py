@@ -32,6 +32,8 @@ class Curve:
         error: The largest of them.
         charge_errors: The same for the `charge`.
         points: The `OperatingPoint` at each bias.
+        order: That in which they are drawn.
+        comm: The mesh's ranks, and `dim` its dimension.
     """
 
     def __init__(
@@ -60,8 +62,7 @@ class Curve:
             name: np.array([p.charge_errors[name] if p else np.nan for p in points])
             for name in voltage
         }
-        self._comm, self._per_size = comm, PER_SIZE[dim]
-        self._order = order
+        self.comm, self.dim, self.order, self._per_size = comm, dim, order, PER_SIZE[dim]
 
     @property
     def charge(self) -> dict[str, np.ndarray]:
@@ -86,7 +87,7 @@ class Curve:
             (self._charge, self.charge_errors),
         )
         columns = terminal_columns(self._per_size, self.voltage, *currents, *charges)
-        write_columns(self._comm, path, columns)
+        write_columns(self.comm, path, columns)
 
     def plot(
         self,
@@ -113,7 +114,7 @@ class Curve:
             strongest = max(self.current, key=lambda name: np.nansum(self.current[name]))
             contact = self.contact if np.nan_to_num(self.current[self.contact]).any() else strongest
         check_choice("contact", contact, list(self.current))
-        order = self._order
+        order = self.order
         voltage, log = self.voltage[self.contact][order], log and not charge
         values = (self.charge if charge else self.current)[contact][order]
         name, unit = (f"{contact} charge", "C") if charge else (f"{contact} current", "A")
@@ -125,4 +126,4 @@ class Curve:
             ax.set_ylabel(label, parse_math=False)
             ax.set_yscale("log" if log and np.nan_to_num(values).any() else "linear")
 
-        return draw_on_rank_0(self._comm, draw, path)
+        return draw_on_rank_0(self.comm, draw, path)

@@ -5,6 +5,8 @@ import itertools
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from mpi4py import MPI
+
 import numpy as np
 import numpy.typing as npt
 
@@ -36,7 +38,7 @@ type Wave = float | npt.ArrayLike | Callable[[float], float]
 _INSTANT = 1e-13
 
 
-class _Points(Sequence[OperatingPoint | None]):
+class Points(Sequence[OperatingPoint | None]):
     """Each is made when it is asked for, since a run may have thousands of times."""
 
     def __init__(self, count: int, make: Callable[[int], OperatingPoint | None]) -> None:
@@ -69,36 +71,27 @@ class Transient:
         steps: How many the last run took.
         cells: How many its mesh has.
         points: The `OperatingPoint` at each time. Ask for one on every rank.
+        comm: The mesh's ranks, and `dim` its dimension.
     """
 
-    def __init__(self, study: Study, times: np.ndarray, run: CheckedRun | None) -> None:
-        self._names, self._run, self._study = list(study.layout.contacts), run, study
-        values = np.full((5, len(times), len(self._names)), np.nan)
-        if run:
-            record, errors = run.record, run.errors + study.misplaced
-            values[:, : record.reached] = np.array(
-                [record.voltages, CHARGE * record.flows, record.charges, *errors]
-            )[:, : record.reached]
-        self.time, self.error, self.steps = (
-            times,
-            values[3:].max(axis=(0, 2)),
-            run.record.steps if run else 0,
-        )
+    def __init__(
+        self,
+        comm: MPI.Comm,
+        dim: int,
+        names: list[str],
+        time: np.ndarray,
+        values: np.ndarray,
+        steps: int,
+        cells: int,
+        points: Sequence[OperatingPoint | None],
+    ) -> None:
+        """The values are [voltage, current, charge or the errors of those two, time, contact]."""
+        self.comm, self.dim, self._names = comm, dim, names
+        self.time, self.error = time, values[3:].max(axis=(0, 2))
         self.voltage, self.current, self.charge, self.errors, self.charge_errors = (
-            dict(zip(self._names, each.T, strict=True)) for each in values
+            dict(zip(names, each.T, strict=True)) for each in values
         )
-        self.cells = round(total(study.comm, run.record.model.cells.count)) if run else 0
-        self.points: Sequence[OperatingPoint | None] = _Points(len(times), self._point)
-
-    def _point(self, i: int) -> OperatingPoint | None:
-        if not self._run or i >= self._run.record.reached:
-            return None
-        record, errors = self._run.record, self._run.errors[:, i]
-        state, amounts = record.state(i)
-        columns = record.flows[i], errors[0], record.charges[i], errors[1]
-        found = Terminals(*(dict(zip(self._names, each.tolist(), strict=True)) for each in columns))
-        outcome = Outcome(state, found, field_errors(state), "", 0.0, amounts=amounts)
-        return OperatingPoint(outcome, self._study.misplaced, self._study.rtol, self._study.options)
+        self.steps, self.cells, self.points = steps, cells, points
 
     def write_csv(self, path: PathLike) -> None:
         """Write a row for each time, with the columns of `Curve.write_csv`."""
@@ -106,8 +99,8 @@ class Transient:
             (self.current, self.error, self.errors),
             (self.charge, self.charge_errors),
         )
-        columns = terminal_columns(PER_SIZE[self._study.dim], self.voltage, *currents, *charges)
-        write_columns(self._study.comm, path, {"time (s)": self.time} | columns)
+        columns = terminal_columns(PER_SIZE[self.dim], self.voltage, *currents, *charges)
+        write_columns(self.comm, path, {"time (s)": self.time} | columns)
 
     def plot(
         self,
@@ -132,7 +125,7 @@ class Transient:
             contact = max(
                 self._names, key=lambda name: np.nansum(np.abs(np.diff(self.voltage[name])))
             )
-        per_size = PER_SIZE[self._study.dim]
+        per_size = PER_SIZE[self.dim]
         units = {"current": f"A{per_size}", "charge": f"C{per_size}", "voltage": "V"}
         check_choice("contact", contact, self._names)
         check_choice("quantity", quantity, list(units))
@@ -154,7 +147,31 @@ class Transient:
             if against == "time" and x[0] >= 0 and x[-1] > 30 * np.median(x):
                 ax.set_xscale("log")
 
-        return draw_on_rank_0(self._study.comm, draw, path)
+        return draw_on_rank_0(self.comm, draw, path)
+
+
+def _transient(study: Study, times: np.ndarray, run: CheckedRun | None) -> Transient:
+    names, steps, cells = list(study.layout.contacts), 0, 0
+    values = np.full((5, len(times), len(names)), np.nan)
+    if run:
+        record, errors = run.record, run.errors + study.misplaced
+        values[:, : record.reached] = np.array(
+            [record.voltages, CHARGE * record.flows, record.charges, *errors]
+        )[:, : record.reached]
+        steps, cells = record.steps, round(total(study.comm, record.model.cells.count))
+
+    def point(i: int) -> OperatingPoint | None:
+        if not run or i >= run.record.reached:
+            return None
+        record, errors = run.record, run.errors[:, i]
+        state, amounts = record.state(i)
+        columns = record.flows[i], errors[0], record.charges[i], errors[1]
+        found = Terminals(*(dict(zip(names, each.tolist(), strict=True)) for each in columns))
+        outcome = Outcome(state, found, field_errors(state), "", 0.0, amounts=amounts)
+        return OperatingPoint(outcome, study.misplaced, study.rtol, study.options)
+
+    points = Points(len(times), point)
+    return Transient(study.comm, study.dim, names, times, values, steps, cells, points)
 
 
 def _waveform(name: str, wave: Wave, times: list[float], unit: float) -> Waveform:
@@ -212,7 +229,7 @@ def run_transient(study: Study, protocol: Protocol, progress: bool) -> Transient
         check_mobilities(start.state)
     except SolverError as error:
         return finish(
-            study, Transient(study, times, None), study.explain("the start of the run", error)
+            study, _transient(study, times, None), study.explain("the start of the run", error)
         )
     with restarting_bar(study.comm, len(times), "time", progress) as report:
         run = Passes(path, protocol, report).solve(start)
@@ -228,4 +245,4 @@ def run_transient(study: Study, protocol: Protocol, progress: bool) -> Transient
         ) + " Pass rtol to refine the mesh." * (study.rtol is None)
     elif record.reached:
         check_mobilities(record.state(record.reached - 1)[0])
-    return finish(study, Transient(study, times, run), failure)
+    return finish(study, _transient(study, times, run), failure)
