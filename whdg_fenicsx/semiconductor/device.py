@@ -30,8 +30,8 @@ type Bias = Mapping[str, npt.ArrayLike | Current]
 class Device:
     """Poisson's equation with electrons, holes and ions, in the conservative weighted form.
 
-    Each call starts afresh from this mesh, and reads the coefficients' current values.
-    Call all methods on every rank.
+    Each call starts afresh from this mesh, or from its `start`, and reads the coefficients' current
+    values. Call all methods on every rank.
 
     Args:
         msh: The mesh, in metres.
@@ -85,8 +85,14 @@ class Device:
             msh, material, contacts, surfaces, temperature, periodic, symmetry, **data
         )
 
-    def _study(self, rtol: float | None, max_cells: int, fields: bool | None) -> Study:
-        return Study(self._layout, self._degree, self._options, rtol, max_cells, fields)
+    def _study(
+        self,
+        rtol: float | None,
+        max_cells: int,
+        fields: bool | None,
+        start: OperatingPoint | None = None,
+    ) -> Study:
+        return Study(self._layout, self._degree, self._options, rtol, max_cells, fields, start)
 
     def sweep(
         self,
@@ -95,6 +101,7 @@ class Device:
         rtol: float | None = None,
         *,
         bias: Bias | None = None,
+        start: OperatingPoint | None = None,
         max_cells: int = 30_000,
         fields: bool | None = None,
         progress: bool = True,
@@ -108,6 +115,8 @@ class Device:
                 `OperatingPoint`. With None the mesh stays as it is.
             bias: The voltages of other contacts: one number each, or one for each point.
                 Contacts that are not named are at 0 V. A `Current` may stand for any of them.
+            start: A stationary point of this device, or one from a file, to go on from in place of
+                equilibrium. Its mesh is used too, if `rtol` has refined it.
             max_cells: No larger mesh is solved on.
             fields: With `rtol`, also refine until the densities and the levels are right at every
                 point, to a few per cent and about 1 meV, and the contacts' charges meet `rtol`.
@@ -121,13 +130,14 @@ class Device:
             AccuracyWarning: If `rtol` is not met, or without one, if an error exceeds 5%.
         """
         biases = Biases.swept(self._layout, contact, voltages, bias)
-        return sweeps.sweep(self._study(rtol, max_cells, fields), contact, biases, progress)
+        return sweeps.sweep(self._study(rtol, max_cells, fields, start), contact, biases, progress)
 
     def solve(
         self,
         bias: Mapping[str, float | Current] | None = None,
         rtol: float | None = None,
         *,
+        start: OperatingPoint | None = None,
         max_cells: int = 30_000,
         fields: bool | None = None,
     ) -> OperatingPoint:
@@ -136,7 +146,8 @@ class Device:
             Biases.checked(self._layout, bias or {}, 1),
             next(iter(self._layout.contacts)),
         )
-        (point,) = sweeps.sweep(self._study(rtol, max_cells, fields), first, biases, False).points
+        study = self._study(rtol, max_cells, fields, start)
+        (point,) = sweeps.sweep(study, first, biases, False).points
         assert point is not None
         return point
 

@@ -1,6 +1,7 @@
 """A device at one bias."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.coefficients import check_choice
 from whdg_fenicsx.data.functions import filled_function
+from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.method.coupled.restart import Unknowns, unknowns_of
 from whdg_fenicsx.output.pictures import draw_on_rank_0
 from whdg_fenicsx.output.points import sample_line
 from whdg_fenicsx.output.vtx import write_frames
@@ -31,6 +34,24 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _POINTS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Details:
+    """What an `OperatingPoint` holds besides its Functions and its tables.
+
+    Attributes:
+        drawing: The local error [cell] in thermal units.
+        rtol: The tolerance that it was solved for.
+        driven: The contacts whose current was set.
+    """
+
+    cells: Cells
+    formulas: Formulas
+    drawing: np.ndarray
+    rtol: float | None
+    driven: list[str]
+    is_stationary: bool
 
 
 class OperatingPoint:
@@ -82,25 +103,29 @@ class OperatingPoint:
         state, layout = outcome.state, outcome.state.model.coupling
         assert isinstance(layout, Layout)
         self.bias = dict(zip(layout.contacts, state.voltages.tolist(), strict=True))
-        found, self._rtol = outcome.terminals, rtol
+        found = outcome.terminals
         self.current = {name: CHARGE * flow for name, flow in found.flows.items()}
         self.errors = {name: error and error + misplaced for name, error in found.errors.items()}
         self.charge_errors = {
             name: error + misplaced for name, error in found.charge_errors.items()
         }
         self.error, self.mesh = max(self.errors.values()), layout.skeleton.cells.msh
-        self._conducting, self._drawing = layout.conducting, outcome.drawing.max(axis=1)
-        self._formulas = Formulas.of(state)
+        formulas, drawing = Formulas.of(state), outcome.drawing.max(axis=1)
+        self._details = Details(
+            state.model.cells, formulas, drawing, rtol, list(state.drives), outcome.amounts is None
+        )
         named, self.ion_densities = field_functions(
-            state, self._formulas, outcome.drawing, outcome.amounts
+            state, formulas, outcome.drawing, outcome.amounts
         )
         inputs, self._charge = state.inputs(), found.charges
         vectors = vector_functions(state, inputs, outcome.drawing)
-        self.rates = rate_functions(state, inputs, named["potential"], self._drawing)
+        self.rates = rate_functions(state, inputs, named["potential"], drawing)
         self._fields = named | vectors
         vars(self).update(self._fields)
         self._state, self._options = lean(state), options
-        self._is_stationary = outcome.amounts is None
+
+    def _unknowns(self) -> Unknowns:
+        return unknowns_of(self._state)
 
     def gradient(self, contact: str, parameter: Parameters) -> Any:
         """The derivative of a contact's current by a Constant or a Function, on this mesh.
@@ -109,7 +134,7 @@ class OperatingPoint:
         on every rank, before the data change. Its arguments, results and errors are as for
         `whdg_fenicsx.Solution.gradient`.
         """
-        if not self._is_stationary:
+        if not self._details.is_stationary:
             raise ValueError("A point of a run in time has no gradients. Only stationary ones do.")
         return current_gradient(
             self._state, self.current, self.errors, contact, parameter, self._options
@@ -133,7 +158,7 @@ class OperatingPoint:
         Those of ions and of rates end in ``_density`` and ``_rate``. The further field
         ``field_error`` is the estimated local error in kT/q.
         """
-        fields = self._fields | {"field_error": self._by_cell("field_error", self._drawing)}
+        fields = self._fields | {"field_error": self._by_cell("field_error", self._details.drawing)}
         fields |= {f.name: f for f in (*self.ion_densities.values(), *self.rates.values())}
         write_frames(path, [(0.0, fields)])
 
@@ -149,12 +174,13 @@ class OperatingPoint:
             if self.mesh.topology.dim > 1:
                 raise ValueError("A diagram in 2D or 3D needs the start and the end of a line.")
             start, end = -largest(comm, -x, -np.inf), largest(comm, x, -np.inf)
-        distance, inside = sample_line(self._by_cell("", self._conducting), start, end, _POINTS)
+        conducting, drawing = self._details.formulas.conducting, self._details.drawing
+        distance, inside = sample_line(self._by_cell("", conducting), start, end, _POINTS)
         direction = np.atleast_1d(np.subtract(end, start))[: self.mesh.topology.dim] / distance[-1]
         with withholding() as complaints:
             lines = {key: sample_line(f, start, end, _POINTS)[1] for key, f in functions.items()}
         # Less than kT does not show in a diagram.
-        if np.nanmax(sample_line(self._by_cell("", self._drawing), start, end, _POINTS)[1]) > 1:
+        if np.nanmax(sample_line(self._by_cell("", drawing), start, end, _POINTS)[1]) > 1:
             for complaint in complaints:
                 warn(complaint)
         lines = {key: each @ direction if each.ndim > 1 else each for key, each in lines.items()}
@@ -237,13 +263,23 @@ class OperatingPoint:
         return draw_on_rank_0(self.mesh.comm, draw, path)
 
 
+def details_of(point: OperatingPoint) -> Details:
+    """A loaded point has them too."""
+    return point._details
+
+
+def unknowns_in(point: OperatingPoint) -> Unknowns:
+    """Those of a stationary point, which may have been loaded."""
+    return point._unknowns()
+
+
 def warn_of_charges(points: Sequence[OperatingPoint]) -> None:
     """If any is less accurate than was asked. The mesh may have followed only the currents."""
     misses = [
         (error, name, describe(point.bias))
         for point in points
         for name, error in point.charge_errors.items()
-        if is_inaccurate(error, point._rtol)
+        if is_inaccurate(error, point._details.rtol)
     ]
     if misses:
         error, name, place = max(misses)

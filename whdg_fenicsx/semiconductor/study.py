@@ -4,12 +4,14 @@ from dataclasses import replace
 
 from whdg_fenicsx.data.coefficients import positive_number, whole_number
 from whdg_fenicsx.meshing.features import cut_at_features
+from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.model import Model
 from whdg_fenicsx.semiconductor.biases import describe
 from whdg_fenicsx.semiconductor.checks import LawError, check_layout
 from whdg_fenicsx.semiconductor.layout import Layout
 from whdg_fenicsx.semiconductor.recombination import rests_in_equilibrium
 from whdg_fenicsx.semiconductor.results import OperatingPoint
+from whdg_fenicsx.semiconductor.starts import Start
 from whdg_fenicsx.solvers.adaptivity import advice_for, is_inaccurate, warn_of_inaccuracy
 from whdg_fenicsx.solvers.coupled.continuation import Continuation, Outcome
 from whdg_fenicsx.solvers.coupled.plausibility import data_complaints
@@ -38,6 +40,7 @@ class Study:
         rtol: float | None,
         max_cells: int,
         fields: bool | None,
+        start: OperatingPoint | None = None,
     ) -> None:
         self.rtol = None if rtol is None else positive_number("rtol", rtol)
         self._max_cells, cells = whole_number("max_cells", max_cells, 1), layout.skeleton.cells
@@ -48,7 +51,9 @@ class Study:
         # The dimension is the body's, which sets the units of the results.
         self.comm, self.dim, self.options = cells.comm, cells.dim + cells.power, options
         self._fields = cells.dim == 1 if fields is None else fields
-        self.layout, self.misplaced = self._fitted(layout)
+        self.start = None if start is None else Start(start, layout, degree)
+        self._cuts: list[Refinement] = []
+        self.layout, self.misplaced = self._fitted(self.start.layout if self.start else layout)
         self._model = Model(self.layout, degree)
         self.is_lit = self.layout.is_lit(self._model.spaces.points)
         self._missed: list[tuple[float, str]] = []
@@ -64,6 +69,7 @@ class Study:
             ]
             for refinement in cut_at_features(layout.skeleton, features, self._max_cells):
                 layout = layout.refined(refinement)
+                self._cuts += [refinement] if self.start else []
             if layout.skeleton is not given.skeleton and misplaced:
                 layout = layout.with_markers_read_again()
                 misplaced = layout.misplaced_regions()
@@ -89,6 +95,12 @@ class Study:
             rests=all(map(rests_in_equilibrium, rates)),
             fields=self._fields,
         )
+
+    def outcome_at_start(self, path: Continuation) -> Outcome | None:
+        """What the first solve goes on from, if the user gave a start."""
+        if self.start is None:
+            return None
+        return self.start.solved(path, self._model, self._cuts, float(self.is_lit))
 
     def explain(self, place: str, error: SolverError) -> str:
         """Why a stationary state was not reached."""

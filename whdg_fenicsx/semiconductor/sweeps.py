@@ -1,6 +1,7 @@
 """Stationary states at many biases: at given ones, or along a contact's curve."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +37,13 @@ def finish[R](study: Study, result: R, failure: str) -> R:
     return result
 
 
+def _places_with(biases: Biases, point: OperatingPoint) -> tuple[np.ndarray, Any]:
+    """Those of the biases, and that of a point on the same scale."""
+    row = [(point.current if n in biases.driven else point.bias)[n] for n in biases.layout.contacts]
+    places = replace(biases, table=np.vstack([biases.table, row])).places()
+    return places[:-1], places[-1]
+
+
 def visit[R](
     study: Study,
     path: Continuation,
@@ -49,8 +57,10 @@ def visit[R](
     """
     places, voltages = biases.places(), biases.voltages()
     results: list[R | None] = [None] * len(places)
-    nearest: list[Outcome | None] = [None] * len(places)
-    distance, pending = np.abs(places).sum(axis=1), np.ones(len(places), dtype=bool)
+    nearest, origin = [study.outcome_at_start(path)] * len(places), 0.0
+    if study.start and nearest[0]:
+        places, origin = _places_with(biases, study.start.point)
+    distance, pending = np.abs(places - origin).sum(axis=1), np.ones(len(places), dtype=bool)
     with progress_bar(study.comm, len(places), "bias", progress) as advance:
         while pending.any():
             i = np.flatnonzero(pending)[distance[pending].argmin()]
