@@ -177,7 +177,10 @@ class Equation:
                     "ramp over one thin cell for a step."
                 )
                 if anywhere(cells.comm, large * skeleton.periodic[skeleton.cell_facets]):
-                    message += " Between periodic sides it may differ only by a constant."
+                    message = (
+                        "potential must differ by a constant between periodic sides, but does "
+                        f"not near {place}. For a drift that jumps there, pass beta."
+                    )
                 if is_step:
                     raise ValueError(message)
                 warn(message)

@@ -15,12 +15,12 @@ from whdg_fenicsx.support.parallel import anywhere, total
 
 
 def _checked_shift(name: str, shift: Any, dim: int) -> np.ndarray:
+    complaint = f"The shift of {name} must be a nonzero vector of length {dim}, not {shift!r:.80}."
+    if callable(shift) or np.asarray(shift).dtype.kind not in "iuf":
+        raise TypeError(complaint)
     vector = np.atleast_1d(finite_numbers(f"The shift of {name}", shift))
     if vector.shape not in [(dim,), (3,)] or vector[dim:].any() or not vector.any():
-        raise ValueError(
-            f"The shift of {name} must be a vector of length {dim} that is not zero, "
-            f"not {shift!r:.80}."
-        )
+        raise ValueError(complaint)
     return vector[:dim]
 
 

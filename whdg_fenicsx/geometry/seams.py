@@ -38,10 +38,6 @@ class Seam:
         return np.isin(skeleton.unjoined.global_facets, self.facets[side])
 
 
-def _text(point: np.ndarray) -> str:
-    return f"({', '.join(f'{x:.9g}' for x in point + 0.0)})"
-
-
 class Outline:
     """All the boundary facets of a mesh, on every rank."""
 
@@ -97,6 +93,10 @@ class Outline:
         fits &= np.einsum("fx,fx->f", self._normals[chosen], self._normals[found]) < 0
         return np.where(fits, found, -1), gaps.argmin(axis=2)
 
+    def _text(self, point: np.ndarray) -> str:
+        point = np.where(np.abs(point) > 1e-14 * self._skeleton.cells.extent, point, 0.0)
+        return f"({', '.join(f'{x:.9g}' for x in point)})"
+
     def _complaint(self, chosen: np.ndarray, lost: np.ndarray, shift: np.ndarray) -> str:
         middle = self._middles[lost[np.lexsort(self._middles[lost].T)[0]]]
         nearest = np.linalg.norm(self._middles - middle - shift, axis=1).argmin()
@@ -106,14 +106,13 @@ class Outline:
             advice = "Select only the side that the shift starts from."
         else:
             advice = (
-                f"The nearest boundary facet is at {_text(self._middles[nearest])}. Check the "
-                "shift, and give both sides the same vertices and facets, as Gmsh's setPeriodic "
-                "does."
+                f"The nearest boundary facet is at {self._text(self._middles[nearest])}. Check "
+                "the shift, and mesh both sides alike, as Gmsh's setPeriodic does."
             )
         return (
-            f"{len(lost)} of its {len(chosen)} facets have no partner. The one at {_text(middle)} "
-            f"needs one of the same shape at {_text(middle + shift)} that faces the other way. "
-            f"{advice}"
+            f"{len(lost)} of its {len(chosen)} facets have no partner. The one at "
+            f"{self._text(middle)} needs one of the same shape at {self._text(middle + shift)} "
+            f"that faces the other way. {advice}"
         )
 
     def match(self, flags: np.ndarray, shift: np.ndarray, name: str) -> Seam:
