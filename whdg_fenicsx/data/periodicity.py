@@ -49,7 +49,7 @@ def create_skeleton(cells: Cells, bcs: Any, pattern: str = "bcs[{}] (Periodic)")
 def without_tilt(skeleton: Skeleton, values: np.ndarray) -> np.ndarray:
     """A potential's values [cell, local facet], less its mean rise over each period. Collective."""
     for seam in skeleton.seams:
-        near, far = (seam.flags(skeleton, side)[skeleton.unjoined.cell_facets] for side in (0, 1))
+        near, far = seam.sides(skeleton, 0), seam.sides(skeleton, 1)
         rise = total(skeleton.comm, values[far]) - total(skeleton.comm, values[near])
         values = values - far * rise / seam.facets.shape[1]
     return values

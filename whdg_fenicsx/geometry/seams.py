@@ -37,6 +37,10 @@ class Seam:
         """By facet of the mesh, whether it is on that side."""
         return np.isin(skeleton.unjoined.global_facets, self.facets[side])
 
+    def sides(self, skeleton: Skeleton, side: int) -> np.ndarray:
+        """The same as [cell, local facet]."""
+        return self.flags(skeleton, side)[skeleton.unjoined.cell_facets]
+
 
 class Outline:
     """All the boundary facets of a mesh, on every rank."""

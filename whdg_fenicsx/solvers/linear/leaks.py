@@ -27,15 +27,15 @@ def effect_of_lost_mass(
     decays = largest(comm, state.transport.reaction.mean) > 0
     if total(comm, np.abs(lost)) <= throughput / (1000 if decays else 100):
         return 0.0, 0.0
-    traces, changes = operator.respond_roughly(
-        skeleton.sum_from_cells(lost[:, None] / skeleton.per_cell)
-    )
+    shares = lost[:, None] / skeleton.per_cell
+    traces, changes = operator.respond_roughly(skeleton.sum_from_cells(shares))
     size, worst = largest(comm, np.abs(state.density.mean), initial=1e-300), 0.0
-    for _, flags in boundary.places:
+    parts = [flags[around] for _, flags in boundary.places]
+    for sides in parts + [seam.sides(skeleton, 0) for seam in skeleton.seams]:
         # An outflow that is a small difference, as near equilibrium, has no relative accuracy.
-        floor = term_sizes(state) @ flags[around].any(axis=1) / 1000
-        passed = total(comm, np.abs(outflows[flags[around]]).sum() + floor) + 1e-6 * throughput
-        worst = max(worst, abs(total(comm, changes[around][flags[around]])) / (passed or np.inf))
+        floor = term_sizes(state) @ sides.any(axis=1) / 1000
+        passed = total(comm, np.abs(outflows[sides]).sum() + floor) + 1e-6 * throughput
+        worst = max(worst, abs(total(comm, (changes + shares)[sides])) / (passed or np.inf))
     return largest(comm, np.abs(traces)) / size, worst
 
 

@@ -222,9 +222,8 @@ class Operator:
         return own + by_facet[skeleton.cell_facets]
 
     def respond_roughly(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The traces [facet, mode] and the outflows [facet] for sources [facet, 1] on facets."""
+        """The traces [facet, mode] and outflows [cell, local facet] for sources [facet, 1]."""
         traces = self.system.solver.rough_response(sources)
         by_cell = self._local.outflow_of_traces()[:, :: self.spaces.trace_size]
         own = traces[self.spaces.skeleton.cell_facets].reshape(by_cell.shape[::2])
-        outflows = self.spaces.skeleton.sum_over_cells(by_cell @ own[..., None])
-        return traces, (outflows + sources)[:, 0]
+        return traces, (by_cell @ own[..., None])[..., 0]
