@@ -10,6 +10,7 @@ dependencies:
   - mpich
   - c-compiler
   - cffi
+  - h5py
   - matplotlib-base
   - python-gmsh
   - setuptools

@@ -19,6 +19,7 @@ from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem
 from whdg_fenicsx.problems.tolerance import AdaptiveResult, error_indicator, solve_to_tolerance
 from whdg_fenicsx.problems.transient import TransientProblem
+from whdg_fenicsx.saving.archive import load, save
 from whdg_fenicsx.support.errors import AccuracyWarning, SolverError
 
 __version__ = "0.1.0"
@@ -41,11 +42,13 @@ __all__ = [
     "TransientProblem",
     "error_indicator",
     "evaluate",
+    "load",
     "norms",
     "plot",
     "postprocess",
     "read_mesh",
     "sample_line",
+    "save",
     "scharfetter_gummel",
     "semiconductor",
     "solve_to_tolerance",
