@@ -352,7 +352,7 @@ def test_a_wave_of_charge_relaxes_at_debyes_rate():
     [
         (1, {"n": []}, "psi and n have different Periodic"),
         (1, {"psi": [whdg.Dirichlet(0)]}, "psi and p have different Periodic"),
-        (0, {}, "only up to a constant"),
+        (0, {}, "only up to a constant. All sides are periodic"),
     ],
 )
 def test_equations_that_cannot_be_periodic_together(screening, changes, message):

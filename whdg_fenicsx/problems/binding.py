@@ -155,11 +155,14 @@ def _check_potential_is_held(coupling: Coupling) -> None:
     for wall in coupling.walls:
         anchors |= wall.facets & (wall.field == 0 and wall.law.follows_potential(0))
     loose = ~skeleton.connected_to(anchors)[skeleton.cell_facets[:, 0]]
+    advice = "Give it a Dirichlet or a Robin condition."
+    if not anywhere(skeleton.comm, skeleton.exterior):
+        advice = "All sides are periodic, so subtract a small multiple of it from the charge."
     with collectively(skeleton.comm):
         if loose.any():
             raise ValueError(
                 f"The potential around {skeleton.cells.locate(loose)} is determined only up to a "
-                "constant. Give it a Dirichlet or a Robin condition."
+                f"constant. {advice}"
             )
 
 
