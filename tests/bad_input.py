@@ -42,7 +42,7 @@ def cases():
     prisms = mesh.create_unit_cube(MPI.COMM_WORLD, 2, 2, 2, mesh.CellType.prism)
     flattened = shuffled_mesh("triangle", 4, lambda x: np.minimum(x, [[0.75], [1]]))
     table = [
-        ({"alpha": 0.0}, ValueError, "alpha must be positive"),
+        ({"alpha": -1.0}, ValueError, "alpha must be positive"),
         ({"alpha": fem.Constant(msh, -1.0)}, ValueError, "alpha must be positive"),
         ({"alpha": in_corner(-1)}, ValueError, "alpha must be positive"),
         ({"alpha": 1j}, TypeError, "alpha must be real"),

@@ -7,7 +7,8 @@ from whdg_fenicsx.support import environment as _environment  # noqa: F401
 
 # isort: split
 from whdg_fenicsx import norms, postprocess, scharfetter_gummel, semiconductor
-from whdg_fenicsx.data.conditions import Dirichlet, Neumann, Outflow, Periodic, Robin
+from whdg_fenicsx.data.conditions import Dirichlet, Interface, Neumann, Outflow, Periodic, Robin
+from whdg_fenicsx.data.point_sources import PointSource
 from whdg_fenicsx.meshing.tagged import TaggedMesh, read_mesh
 from whdg_fenicsx.output.pictures import plot
 from whdg_fenicsx.output.points import evaluate, sample_line
@@ -30,9 +31,11 @@ __all__ = [
     "CoupledSolution",
     "Dirichlet",
     "DriftDiffusionProblem",
+    "Interface",
     "Neumann",
     "Outflow",
     "Periodic",
+    "PointSource",
     "Poisson",
     "Robin",
     "Solution",

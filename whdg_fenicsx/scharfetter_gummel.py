@@ -57,14 +57,21 @@ def solve(
     kernels.prepare(msh.comm)
     spaces = Spaces(create_skeleton(cells, bcs), 0, conservative=True)
     equation = Equation(spaces.skeleton, 0, alpha, beta, potential, 0.0, source, None)
-    boundary = Boundary(spaces, bcs, equation.potential)
+    boundary = Boundary(spaces, bcs, equation)
+    if boundary.jumps():
+        raise ValueError("The Scharfetter-Gummel scheme here takes no Interface with a jump.")
     transport = equation.sample_transport()
     matrices = _outflow_matrices(transport)
     system = TraceSystem(spaces, lambda: matrices, transport, boundary, options)
 
     gauss = 0.25 + 0.25 * np.array([-1, 1]) / np.sqrt(3)
-    halves = equation.sample_source().at(np.r_[gauss, gauss + 0.5][:, None]).reshape(-1, 2, 2)
+    spread = equation.sample_source(points=False)
+    halves = spread.at(np.r_[gauss, gauss + 0.5][:, None]).reshape(-1, 2, 2)
     loads = halves.mean(axis=2, keepdims=True) * cells.volume[:, None, None] / 2
+    if points := equation.source.points:
+        # Each end gets its hat function's share.
+        hats = points.project(1, spaces.skeleton).at(np.array([[1 / 3], [2 / 3]]))
+        loads += hats.transpose(0, 2, 1) * cells.volume[:, None, None] / 2
     traces, given = boundary.data(transport, full_weight(transport), 0)
     outflows = matrices @ traces[spaces.skeleton.cell_facets] + loads
     return spaces.join(system.solve(traces, outflows, given))

@@ -273,6 +273,20 @@ class Sampler:
                     result[rows, i] = samples[:, i] if matrix is None else samples[:, i] @ matrix
         return result
 
+    def at_position(self, x: np.ndarray) -> float:
+        """A scalar's value at the coordinates [3], if it needs no cell to have one."""
+        if isinstance(self.value, np.ndarray | fem.Constant):
+            value = getattr(self.value, "value", self.value)
+        elif self._is_formula:
+            value = self.pointwise(x[:, None, None])
+        elif isinstance(self.value, ufl.core.expr.Expr):
+            raise ValueError(f"{self.name} may hold Constants and x, but no Function.")
+        with collectively(self.cells.comm):
+            if not isinstance(self.value, np.ndarray | ufl.core.expr.Expr):
+                value = self.call(x[:, None, None])
+            self._check_finite(value)
+        return value.item()
+
     def on_facets(
         self, points: np.ndarray, cells: np.ndarray, local: np.ndarray, component: int = 0
     ) -> np.ndarray:

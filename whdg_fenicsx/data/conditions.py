@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -101,7 +101,45 @@ class Periodic:
     shift: npt.ArrayLike
 
 
-Condition = Dirichlet | Neumann | Robin | Outflow | Periodic
+@dataclass(frozen=True, eq=False)
+class Interface:
+    """A condition on interior facets, between a region and what lies beyond it.
+
+    With j·n as the flux out of that region, u_side / partition - u_beyond = resistance j·n.
+
+    Args:
+        where: The facets, as for `Dirichlet`. If left out, all between the `side` and the rest.
+        side: The region on one side of them: a marker callable of the cells' midpoints, an array
+            of cell indices or ``(cell_tags, value)``. A source alone needs none.
+        partition: The ratio u_side / u_beyond at rest, as a positive scalar coefficient.
+        resistance: One over a transfer velocity, as a scalar coefficient ≥ 0.
+        source: What is released per area and time, beyond the resistance, as a scalar coefficient.
+    """
+
+    where: Where = None
+    side: Any = None
+    _: KW_ONLY
+    partition: Coefficient = 1.0
+    resistance: Coefficient = 0.0
+    source: Coefficient = 0.0
+
+    @property
+    def jumps(self) -> bool:
+        """Whether the density may differ between the two sides."""
+        return not (is_number(self.partition, 1) and is_number(self.resistance, 0))
+
+
+Condition = Dirichlet | Neumann | Robin | Outflow | Periodic | Interface
+
+
+def is_number(value: Any, number: float) -> bool:
+    """Whether a coefficient is this plain number, which cannot change."""
+    return isinstance(value, int | float) and value == number
+
+
+def coefficients_of(condition: Condition) -> dict[str, Any]:
+    """By name."""
+    return {key: value for key, value in vars(condition).items() if key not in ("where", "side")}
 
 
 def is_tag_pair(where: Any) -> bool:
@@ -266,8 +304,7 @@ def axis_facets(skeleton: Skeleton) -> np.ndarray:
 
 def is_closed(condition: Condition) -> bool:
     """Whether it is the plain statement that nothing flows."""
-    value = condition.value if isinstance(condition, Neumann) else None
-    return isinstance(value, int | float) and value == 0
+    return isinstance(condition, Neumann) and is_number(condition.value, 0)
 
 
 def select_disjoint(
@@ -296,9 +333,11 @@ def select_disjoint(
     return list(selected.values())
 
 
-def boundary_entities(skeleton: Skeleton, flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The owned cell and the local number of each flagged facet, from each side."""
-    cells, local = np.nonzero(flags[skeleton.cell_facets])
+def boundary_entities(
+    skeleton: Skeleton, flags: np.ndarray, beside: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """The owned cell and the local number of each flagged facet, from each or the flagged side."""
+    cells, local = np.nonzero(flags[skeleton.cell_facets] & (beside is None or beside[:, None]))
     return cells.astype(np.int32), local
 
 

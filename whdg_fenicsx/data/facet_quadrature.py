@@ -36,9 +36,7 @@ class FacetQuadrature:
         beside: np.ndarray | None = None,
     ) -> None:
         cells = skeleton.cells
-        self.cells, self.local = boundary_entities(skeleton, flags)
-        if beside is not None:
-            self.cells, self.local = self.cells[beside[self.cells]], self.local[beside[self.cells]]
+        self.cells, self.local = boundary_entities(skeleton, flags, beside)
         self.facets = skeleton.cell_facets[self.cells, self.local]
         points, self.weights = polynomials.plain_rule(skeleton.type, rule)
         self._shape, self._reference = skeleton.type, points

@@ -150,17 +150,28 @@ class CellField:
         girth = self.girth_of(self.cells)
         return self.product(girth, self.degree + girth.degree)
 
-    def over_girth(self, degree: int) -> Self:
-        """The field of a degree that, times the girth, has the moments of this one."""
+    def _fitted(self, degree: int, weight: Self | None, divided: bool) -> Self:
         cells = self.cells
-        if not cells.symmetry:
-            return self.of_degree(degree)
         rule = degree + max(degree, self.degree) + cells.measure_degree
+        rule += weight.degree if weight else 0
         points, measure = polynomials.plain_rule(cells.type, rule)[0], cells.measure(rule)[:, None]
-        table = polynomials.tabulate(cells.type, degree, points)
-        moments = self.at(points) * (measure / cells.girths(points)[:, None]) @ table.T
+        measure = measure * weight.at(points) if weight else measure
+        table, values = polynomials.tabulate(cells.type, degree, points), self.at(points) * measure
+        moments = (values / cells.girths(points)[:, None] if divided else values) @ table.T
         values = np.linalg.solve(table * measure @ table.T, moments.transpose(0, 2, 1))
         return replace(self, degree=degree, values=np.ascontiguousarray(values.transpose(0, 2, 1)))
+
+    def projected(self, degree: int, weight: Self | None = None) -> Self:
+        """The field of a degree with the same moments over the cells themselves, under a weight."""
+        if self.degree <= degree or (
+            self.cells.has_even_measure and not (weight and weight.degree)
+        ):
+            return self.of_degree(degree)
+        return self._fitted(degree, weight, divided=False)
+
+    def over_girth(self, degree: int) -> Self:
+        """The field of a degree that, times the girth, has the moments of this one."""
+        return self._fitted(degree, None, True) if self.cells.symmetry else self.of_degree(degree)
 
     def pulled_back(self, degree: int) -> Self:
         """A vector field's reference components under the Piola map, projected to a degree."""

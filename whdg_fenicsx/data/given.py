@@ -12,12 +12,13 @@ from whdg_fenicsx.data.coefficients import (
 )
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.periodicity import without_tilt
+from whdg_fenicsx.data.sums import Sum
 from whdg_fenicsx.data.survey import Survey, Surveyor
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.errors import warn
-from whdg_fenicsx.support.parallel import anywhere, collectively
+from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 
 
 class Equation:
@@ -26,6 +27,7 @@ class Equation:
     Attributes:
         surveys: By name, the latest of those coefficients that could hide a feature.
         distortion: By cell, the share of its resistance by which α was changed to stay positive.
+        undiffused: The cells in which α is 0.
         brief: Whether a brief survey will do, since a thorough one has shown where to look.
     """
 
@@ -39,6 +41,7 @@ class Equation:
         reaction: Coefficient,
         source: Coefficient,
         tau: Coefficient | None,
+        capacity: Coefficient | None = None,
     ) -> None:
         if beta is not None and potential is not None:
             raise ValueError("Give either beta or potential, not both.")
@@ -52,22 +55,29 @@ class Equation:
         self.beta = Sampler("beta", np.zeros(cells.dim) if beta is None else beta, cells, True)
         self.potential = None if potential is None else Sampler("potential", potential, cells)
         self.reaction = Sampler("reaction", reaction, cells)
-        self.source = Sampler("source", source, cells)
+        self.source = Sum("source", source, cells)
+        self.capacity = None if capacity is None else Sampler("capacity", capacity, cells)
         self.tau = None if tau is None else Sampler("tau", tau, cells)
-        for sampler in (self.alpha, self.tau):
-            if sampler is not None and isinstance(sampler.value, np.ndarray) and not sampler.rank:
+        for sampler in (self.alpha, self.tau, self.capacity):
+            is_number = sampler and isinstance(sampler.value, np.ndarray) and not sampler.rank
+            if sampler and is_number and (sampler.value or sampler is not self.alpha):
                 positive_number(sampler.name, float(sampler.value))
-        self.samplers = {
-            each.name: each
-            for each in (*self._alphas, self.beta, self.potential, self.reaction, self.source)
-            if each
-        }
+        operator = *self._alphas, self.beta, self.potential, self.reaction, self.capacity
+        self.samplers = {each.name: each for each in (*operator, *self.source.samplers) if each}
+        finer = self.potential, *self.source.samplers
         self._surveyors = {
-            name: Surveyor(each, degree + 1 + (name in ("source", "potential")))
+            name: Surveyor(each, degree + 1 + (each in finer))
             for name, each in self.samplers.items()
         }
         self.surveys: dict[str, Survey] = {}
+        self.undiffused = np.zeros(cells.count, dtype=bool)
         self.distortion, self.brief = np.zeros(cells.count), False
+
+    @property
+    def data(self) -> list[Sampler]:
+        """The `samplers`, and the amounts of point sources that may change."""
+        points = self.source.points
+        return [*self.samplers.values(), *(points.amounts.values() if points else ())]
 
     def survey(self, name: str) -> Survey | None:
         """Look between the samples of a coefficient, as it is now."""
@@ -98,17 +108,28 @@ class Equation:
             result[steep] = np.maximum(ratios, 1 / ratios) - 1
         return result
 
-    def _project_alpha(self) -> tuple[CellField, Anisotropy | None]:
-        if self.alpha.components == 1:
-            return self.alpha.project_positive(self.degree + 1), None
-        # The roots of a polynomial matrix are no polynomials.
-        degree = 0 if self.alpha.degree == 0 else self.degree + 1
-        samples, anisotropy = Anisotropy.sampled(self.alpha, degree)
-        return positive_projection("alpha", self.alpha.cells, samples, degree, degree), anisotropy
+    def _least_alpha(self, drift: CellField) -> float:
+        """What stands for α = 0. It changes no digit, and still determines traces along a flow."""
+        cells = drift.cells
+        return max(1e-40 * largest(cells.comm, np.abs(drift.values)) * cells.extent, 1e-100)
 
-    def _sample_alpha(self) -> tuple[CellField, Anisotropy | None]:
+    def _project_alpha(self, drift: CellField) -> tuple[CellField, Anisotropy | None]:
+        cells, own, anisotropy = self.alpha.cells, self.alpha.degree, None
+        # The roots of a polynomial matrix are no polynomials.
+        if own is None or (own and self.alpha.components > 1):
+            own = self.degree + 1
+        if self.alpha.components > 1:
+            samples, anisotropy = Anisotropy.sampled(self.alpha, own)
+        else:
+            samples = self.alpha.at(polynomials.projection(cells.type, own)[0])[:, 0]
+        self.undiffused = (zeros := samples == 0).all(axis=1)
+        if anywhere(cells.comm, zeros):
+            samples[zeros] = self._least_alpha(drift)
+        return positive_projection("alpha", cells, samples, own, self.degree + 1), anisotropy
+
+    def _sample_alpha(self, drift: CellField) -> tuple[CellField, Anisotropy | None]:
         """The parts of an interval lie in series. Elsewhere no one mean is right."""
-        alpha, anisotropy = self._project_alpha()
+        alpha, anisotropy = self._project_alpha(drift)
         self.distortion = self._distortion_of(alpha)
         for sampler in self._alphas:
             if (survey := self.survey(sampler.name)) is None:
@@ -137,23 +158,50 @@ class Equation:
 
     def sample_transport(self) -> Transport:
         """The operator's coefficients as they are now."""
-        alpha, anisotropy = self._sample_alpha()
         if self.potential is None:
             potential, drift = None, self._project(self.beta, self.degree + 1).without_round_off()
         else:
             potential = self.potential.interpolate(self.degree + 2).without_round_off()
             drift = potential.gradient().scaled(-1.0)
+        alpha, anisotropy = self._sample_alpha(drift)
+        if self.potential and potential:
             self._check_potential_has_gradient(potential)
             if self.potential.holds_functions or self._skeleton.seams:
                 self._check_potential_is_continuous(potential, alpha)
             self.survey("potential")
         tau = None if self.tau is None else self.tau.project_positive(0)
-        reaction = self._sample_reaction(alpha)
-        return Transport(alpha, drift, potential, reaction, tau, anisotropy=anisotropy)
+        reaction, points = self._sample_reaction(alpha), self.source.points
+        return Transport(
+            alpha,
+            drift,
+            potential,
+            reaction,
+            tau,
+            anisotropy=anisotropy,
+            capacity=self.sample_capacity(),
+            pierced=points.pierced if points else None,
+        )
 
-    def sample_source(self) -> CellField:
-        """The source as it is now."""
-        return self._project(self.source, self.degree + 2)
+    def sample_capacity(self) -> CellField | None:
+        """The capacity as it is now. Each cell has its true mean, however rough it is."""
+        if self.capacity is None:
+            return None
+        field = self.capacity.project_positive(self.degree + 1)
+        if (survey := self.survey("capacity")) is not None:
+            with collectively(field.cells.comm):
+                if (bad := survey.rough & (survey.least[:, 0] <= 0)).any():
+                    place = field.cells.locate(bad)
+                    raise ValueError(f"capacity must be positive, but is not near {place}.")
+            wrong = survey.corrects(field.values)
+            field = field.scaled(np.where(wrong, survey.moments[:, 0, 0] / field.mean[:, 0], 1))
+        return field
+
+    def sample_source(self, points: bool = True) -> CellField:
+        """The source as it is now, but for its `Points.on_nodes`."""
+        first, *others = (self._project(each, self.degree + 2) for each in self.source.samplers)
+        if points and self.source.points:
+            others.append(self.source.points.project(self.degree + 2, self._skeleton))
+        return sum(others, first)
 
     def _check_potential_is_continuous(self, potential: CellField, alpha: CellField) -> None:
         """A computed potential may jump a little, next to what it does within the cells."""

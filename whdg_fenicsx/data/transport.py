@@ -21,6 +21,8 @@ class Transport:
             They act in the coordinates of `isotropic`.
         crossing_time: For the default τ, a value to use for the sum of the `crossing_times`.
         anisotropy: If the diffusivity is a matrix, all of it but the factor `alpha`.
+        capacity: The factor on ∂u/∂t, if there is one. The operator holds it in its reaction.
+        pierced: The flags of the cells that hold a point source, if there is any.
     """
 
     alpha: CellField
@@ -31,6 +33,19 @@ class Transport:
     widening: np.ndarray | None = None
     crossing_time: float | None = None
     anisotropy: Anisotropy | None = None
+    capacity: CellField | None = None
+    pierced: np.ndarray | None = None
+
+    @property
+    def storage(self) -> CellField:
+        """The capacity, which by default is 1."""
+        return self.capacity or CellField.constant(self.alpha.cells, 1)
+
+    def held(self, density: CellField) -> CellField:
+        """The capacity times a density."""
+        if self.capacity is None:
+            return density
+        return self.capacity.product(density, self.capacity.degree + density.degree)
 
     @functools.cached_property
     def _stretched(self) -> "Transport":

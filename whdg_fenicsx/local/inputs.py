@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.local.interfaces import Jumps
 from whdg_fenicsx.local.profile import Profile, project_profile
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces
@@ -22,6 +23,7 @@ class LocalProblem:
         turning: Q⁻¹ of `Anisotropy`, where that varies within the cells.
         upwind: 1 in the cells where the remainder is upwinded, else 0.
         rest: The cells that hold the profile of a density at rest, if any do.
+        jumps: Those at interfaces, if there are any.
         tuned: Whether affine cells use the tuned kernels.
         fitted: Whether affine cells use rules that are exact for the weight.
         quadrature_degree: The degree of the plain rules that are used otherwise.
@@ -37,6 +39,7 @@ class LocalProblem:
     tau: np.ndarray
     upwind: np.ndarray
     rest: Rest | None
+    jumps: Jumps | None
     tuned: bool
     fitted: bool
     quadrature_degree: int

@@ -156,7 +156,7 @@ def project_profile(spaces: Spaces, rest: Rest) -> Profile:
     for rule, peclet in enumerate(_RULES):
         if len(own := np.flatnonzero(rules == rule)):
             values[own, 0], traces[own] = _project(rest, own, spaces.degree, peclet)
-    density = CellField(cells, inner, values).times_girth().over_girth(spaces.degree)
+    density = CellField(cells, inner, values).projected(spaces.degree)
     if len(own := np.flatnonzero(rules >= 0)):
         dual[own], amplitude[own] = _dual(spaces, rest, own, density.values[own, 0], traces[own])
     return Profile(density, traces, dual, amplitude)

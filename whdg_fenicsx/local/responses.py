@@ -122,6 +122,8 @@ class LocalSolvers:
                 pass
             if self._spaces.conservative and self._spaces.cells.dim == 1:
                 self.losses = mend_outflows(self._problem, loads, response)
+            if self._problem.jumps:
+                self._problem.jumps.rewrite(response, self._spaces.skeleton.per_cell, self.losses)
         self._response = response
 
     def set_loads(self, loads: np.ndarray) -> None:

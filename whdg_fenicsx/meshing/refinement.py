@@ -13,9 +13,18 @@ from ufl.algorithms.analysis import extract_type
 from ufl.classes import GeometricQuantity, Terminal
 
 from whdg_fenicsx.data.coefficients import Sampler
-from whdg_fenicsx.data.conditions import Condition, Where, is_tag_pair, select_facets
+from whdg_fenicsx.data.conditions import (
+    Condition,
+    Interface,
+    Where,
+    coefficients_of,
+    is_tag_pair,
+    select_facets,
+    select_region,
+)
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import field_to_function
+from whdg_fenicsx.data.point_sources import PointSource
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.periodic import PeriodicSkeleton
@@ -217,18 +226,25 @@ class Refinement:
             terminals = ufl.sorting.sorted_expr(extract_type(item, Terminal))
             kinds = fem.Constant | fem.Function | GeometricQuantity
             return substituted(item, {t: self.carry(t) for t in terminals if isinstance(t, kinds)})
+        if isinstance(item, PointSource):
+            return replace(item, amount=self.carry(item.amount))
         if isinstance(item, Condition):
-            data = {key: self.carry(value) for key, value in vars(item).items() if key != "where"}
-            return replace(item, where=self.carry_where(item.where), **data)
+            data = {key: self.carry(value) for key, value in coefficients_of(item).items()}
+            if isinstance(item, Interface) and item.side is not None:
+                # A marker might give a cell's parts to both sides.
+                side = select_region(self._coarse.cells, item.side, "side")
+                data["side"] = np.flatnonzero(self.inherit(side))
+            where = self.carry_where(item.where, isinstance(item, Interface))
+            return replace(item, where=where, **data)
         return type(item)(map(self.carry, item)) if isinstance(item, list | tuple) else item
 
     def carry_sampler(self, sampler: Sampler) -> Sampler:
         """The same coefficient."""
         return Sampler(sampler.name, self.carry(sampler.value), self.fine.cells, sampler.rank)
 
-    def carry_where(self, where: Where) -> Where:
-        """The same part of the boundary."""
-        if where is None or callable(where) or is_tag_pair(where):
+    def carry_where(self, where: Where, inside: bool = False) -> Where:
+        """The same part of the boundary, or the same facets `inside`."""
+        if where is None or (callable(where) and not inside) or is_tag_pair(where):
             return self.carry(where)
-        flags = select_facets(self._coarse.unjoined, where, "where")
+        flags = select_facets(self._coarse.unjoined, where, "where", "too" if inside else "never")
         return np.flatnonzero(self.carry_mesh_facet_values(flags))

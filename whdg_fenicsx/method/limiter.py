@@ -15,7 +15,8 @@ from whdg_fenicsx.method.weight import Weight
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import largest
 
-_MAX_CURVED_PECLET = 4096.0
+# Beyond the first, nothing tells a weight from upwinding.
+_MAX_PECLET, _MAX_CURVED_PECLET = 1e20, 4096.0
 
 
 def safe_peclet(spaces: Spaces) -> float:
@@ -69,7 +70,7 @@ def choose_limits(
         robust &= ~cautious
     # Round-off grows with the square. The conservative form loses nothing by giving up early.
     round_off = round_off_peclet(spaces.flux_degree, 30 if spaces.conservative else 1e3)
-    resolved = peclet <= (math.inf if fitted else _MAX_CURVED_PECLET)
+    resolved = peclet <= (_MAX_PECLET if fitted else _MAX_CURVED_PECLET)
     bearable = robust & resolved & (peclet <= round_off)
     limit = np.full(len(peclet), max_peclet or safe_peclet(spaces))
     if spaces.conservative:

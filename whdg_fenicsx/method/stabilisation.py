@@ -28,6 +28,11 @@ def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
     cells, drift = transport.alpha.cells, transport.drift.mean
     diffusion = transport.greatest_alpha() / cells.extent
     speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
+    if transport.pierced is not None:
+        # A point source leaves its cell across the jumps, which are as large as 1 / τ.
+        diffusion = np.where(
+            transport.pierced, 4 * diffusion * cells.extent / cells.sizes(), diffusion
+        )
     slowness = transport.crossing_time or total(cells.comm, crossing_times(transport))
     transit = not_upwinded * np.minimum(speed, total(cells.comm, cells.volume) / slowness)
     return (1 if cells.dim == 1 else 6) * diffusion + transit / 4

@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
+from whdg_fenicsx.data.interfaces import select_sides
 from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.solvers.gradients.derivatives import Parameters, gradients
@@ -14,6 +15,7 @@ from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.outflow_gradient import OutflowLagrangian
 from whdg_fenicsx.solvers.linear.outflows import Ledger
 from whdg_fenicsx.solvers.linear.unknowns import State
+from whdg_fenicsx.support.parallel import total
 
 
 class Solution:
@@ -50,15 +52,20 @@ class Solution:
         spaces = self._state.local.spaces
         return CellData.of_traces(spaces.skeleton, spaces.degree, self._state.traces)
 
-    def outflow(self, where: Where = None) -> float:
+    def outflow(self, where: Where = None, side: Any = None) -> float:
         """The integral of the numerical flux Ĵ·n over a part of the boundary.
 
         Call it on every rank; each gets the same number.
 
         Args:
             where: As for `Dirichlet`.
+            side: A region, as for `Interface`. The flux is then that out of it, through `where`
+                or all round it, and interior facets count too.
         """
         ledger = self._ledger()
+        if side is not None:
+            sides = select_sides(ledger.skeleton, where, side, "outflow")
+            return total(ledger.skeleton.comm, ledger.outflows[sides])
         return ledger.outflow(select_facets(ledger.skeleton, where, "outflow's where"))
 
     def gradient(self, parameter: Parameters, where: Where = None) -> Any:

@@ -3,10 +3,11 @@
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
-from dolfinx import mesh
+from dolfinx import fem, mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient, check_choice, positive_number, whole_number
 from whdg_fenicsx.data.conditions import Condition
+from whdg_fenicsx.data.point_sources import PointSource
 from whdg_fenicsx.geometry.cells import Symmetry
 from whdg_fenicsx.problems.solution import Solution
 from whdg_fenicsx.solvers.linear.arguments import Statement
@@ -28,12 +29,12 @@ class DriftDiffusionProblem:
     Args:
         msh: A mesh of intervals, triangles, quadrilaterals, tetrahedra or hexahedra.
         degree: The polynomial degree k ≥ 0.
-        alpha: The diffusivity α > 0, or a symmetric positive definite matrix.
+        alpha: The diffusivity α ≥ 0, or a symmetric positive definite matrix.
         beta: The drift velocity β. Zero if neither it nor `potential` is given.
         potential: A continuous ψ, for β = -∇ψ.
-        source: The source.
+        source: A coefficient, a `PointSource`, or a list of both kinds.
         reaction: The rate of loss.
-        bcs: Boundary conditions. The rest of the boundary has zero total flux.
+        bcs: Conditions on facets. The rest of the boundary has zero total flux.
         method: ``"whdg"``, the paper's; ``"conservative"``, its form that conserves mass;
             or ``"hdg"``, standard upwind HDG.
         tau: The stabilisation τ > 0, a velocity, as a number or by cell. By default it follows
@@ -53,6 +54,7 @@ class DriftDiffusionProblem:
             so a constant density stays constant. Use it for every computed velocity.
         symmetry: ``"cylindrical"`` in 1D or 2D, or ``"spherical"`` in 1D, with ``x[0]`` as the
             radius. The axis needs no condition, and outflows are over the whole surface.
+        mass: The integral of the density, for a closed system, whose equation leaves it free.
 
     Raises:
         ValueError: If an argument has no meaning. Data that may change are checked in `solve`.
@@ -66,7 +68,7 @@ class DriftDiffusionProblem:
         alpha: Coefficient = 1.0,
         beta: Coefficient | None = None,
         potential: Coefficient | None = None,
-        source: Coefficient = 0.0,
+        source: Coefficient | PointSource = 0.0,
         reaction: Coefficient = 0.0,
         bcs: Sequence[Condition] = (),
         method: Method = "whdg",
@@ -79,6 +81,7 @@ class DriftDiffusionProblem:
         quadrature_degree: int | None = None,
         incompressible: bool = False,
         symmetry: Symmetry = None,
+        mass: float | fem.Constant | None = None,
     ) -> None:
         degree = whole_number("degree", degree, 0)
         check_choice("method", method, ("whdg", "conservative", "hdg"))
@@ -97,10 +100,15 @@ class DriftDiffusionProblem:
             solver,
             bool(incompressible),
         )
-        coefficients = {"alpha": alpha, "beta": beta, "potential": potential, "tau": tau}
+        coefficients: dict[str, Any] = {
+            "alpha": alpha,
+            "beta": beta,
+            "potential": potential,
+            "tau": tau,
+        }
         coefficients |= {"reaction": reaction, "source": source}
         bcs = list(bcs) if isinstance(bcs, Sequence) else bcs
-        statement = Statement(msh, degree, coefficients, bcs, settings, symmetry)
+        statement = Statement(msh, degree, coefficients, bcs, settings, symmetry, mass)
         self._discretisation = Discretisation(statement)
 
     def solve(self) -> Solution:

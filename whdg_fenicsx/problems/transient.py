@@ -7,7 +7,9 @@ from typing import Any, Literal
 import numpy.typing as npt
 from dolfinx import fem, mesh
 
-from whdg_fenicsx.data.coefficients import Coefficient, Sampler
+from whdg_fenicsx.data.coefficients import Coefficient
+from whdg_fenicsx.data.point_sources import PointSource
+from whdg_fenicsx.data.sums import Sum
 from whdg_fenicsx.problems.resuming import on_mesh, warn_of_another_time
 from whdg_fenicsx.problems.solution import Solution, speeds_of
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method, discretisation_of
@@ -18,18 +20,19 @@ from whdg_fenicsx.solvers.time_steps import Timeline
 
 
 class TransientProblem:
-    """∂u/∂t + div j + reaction u = source, with j = β u - α ∇u.
+    """capacity ∂u/∂t + div j + reaction u = source, with j = β u - α ∇u.
 
     Args:
         msh: The mesh.
         degree: The polynomial degree.
         initial: The density at the start, as a coefficient or a `Solution` on this mesh or on an
-            equal one.
+            equal one; or a `PointSource`, or a list of those and coefficients.
         time: A ``Constant`` that holds the starting time, and is set to the time of each stage.
             Coefficients and boundary data depend on time through it. By default time starts at 0,
             or at that of the `Solution`.
         scheme: ``"sdirk2"``, of second order, or ``"euler"``, backward Euler. Both are L-stable.
         method: As for `DriftDiffusionProblem`; by default the form that conserves mass.
+        capacity: A positive coefficient, such as a porosity or a heat capacity. By default 1.
         data: The other arguments of `DriftDiffusionProblem`.
     """
 
@@ -38,18 +41,21 @@ class TransientProblem:
         msh: mesh.Mesh,
         degree: int = 1,
         *,
-        initial: Coefficient | Solution,
+        initial: Coefficient | PointSource | Solution,
         time: fem.Constant | None = None,
         scheme: Literal["sdirk2", "euler"] = "sdirk2",
         method: Method = "conservative",
+        capacity: Coefficient | None = None,
         **data: Any,
     ) -> None:
+        if data.get("mass") is not None:
+            raise ValueError("A run in time takes no mass, since its initial density sets that.")
         stated = discretisation_of(DriftDiffusionProblem(msh, degree, method=method, **data))
         solver = replace(stated.settings.solver, reused=True)
         settings = replace(stated.settings, solver=solver, in_time=True)
-        stages = Discretisation(
-            replace(stated.statement, settings=settings), stated.spaces.skeleton
-        )
+        coefficients = stated.statement.coefficients | {"capacity": capacity}
+        statement = replace(stated.statement, coefficients=coefficients, settings=settings)
+        stages = Discretisation(statement, stated.spaces.skeleton)
         self._cells, self._timeline = stages.cells, Timeline(stages.cells.comm, time, scheme)
         speeds = None
         if isinstance(initial, Solution):
@@ -57,7 +63,7 @@ class TransientProblem:
             if type(initial) is not Solution:  # It has been loaded.
                 warn_of_another_time(self._timeline, initial.time)
             initial, speeds = on_mesh(initial.u, self._cells), speeds_of(initial)
-        self._marching = Marching(stages, self._timeline, Sampler("initial", initial, self._cells))
+        self._marching = Marching(stages, self._timeline, Sum("initial", initial, self._cells))
         self._marching.current = replace(self._marching.current, speeds=speeds)
         self._runner = Runner(self._timeline, self._marching)
 

@@ -9,18 +9,23 @@ from whdg_fenicsx.data.coefficients import Sampler, checks_ranges
 from whdg_fenicsx.data.conditions import (
     Condition,
     Dirichlet,
+    Interface,
     Neumann,
     Outflow,
     Periodic,
     Robin,
     axis_facets,
     boundary_entities,
+    coefficients_of,
     is_closed,
     select_disjoint,
 )
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.data.given import Equation
+from whdg_fenicsx.data.interfaces import select_interfaces
 from whdg_fenicsx.data.survey import Surveyor
 from whdg_fenicsx.data.transport import Transport
+from whdg_fenicsx.local.interfaces import Jumps
 from whdg_fenicsx.method.pileup import gain_in_capacity
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces
@@ -36,6 +41,8 @@ class _Part:
     samplers: dict[str, Sampler]
     surveyors: dict[str, Surveyor]
     rules: dict[int, FacetQuadrature]
+    # For an interface: the cells that its rules cover.
+    side: np.ndarray | None = None
     # For Dirichlet data: the last weight, with the factor and the quadrature weights that it gave.
     weighting: tuple[Weight, np.ndarray | float, np.ndarray] | None = None
 
@@ -46,42 +53,44 @@ class Boundary:
     Attributes:
         fixed: By facet, whether its trace is given.
         axis: By facet, whether it has no area under a symmetry, and so takes no part.
-        places: Each condition, with its facets.
+        places: Each condition on the boundary, with its facets.
         brief: As for `Equation`.
     """
 
-    def __init__(self, spaces: Spaces, bcs: Sequence[Condition], potential: Sampler | None) -> None:
-        self._spaces, self._potential = spaces, potential
+    def __init__(self, spaces: Spaces, bcs: Sequence[Condition], equation: Equation | None) -> None:
+        self._spaces, self._potential = spaces, equation and equation.potential
+        self._points = equation and equation.source.points
         if not isinstance(bcs, Sequence):
             raise TypeError("bcs must be a list of boundary conditions.")
         for condition in bcs:
             if not isinstance(condition, Condition):
                 raise TypeError(f"bcs must hold whdg_fenicsx conditions, not {condition!r:.80}.")
+        named = {f"bcs[{i}] ({type(c).__name__})": c for i, c in enumerate(bcs)}
         # The skeleton holds the periodic ones.
-        names = [
-            f"bcs[{i}] ({type(c).__name__})"
-            for i, c in enumerate(bcs)
-            if not isinstance(c, Periodic)
-        ]
-        bcs = [condition for condition in bcs if not isinstance(condition, Periodic)]
-        places = dict(zip(names, (condition.where for condition in bcs), strict=True))
-        closed = [name for name, each in zip(names, bcs, strict=True) if is_closed(each)]
-        self._parts, self.axis = [], axis_facets(spaces.skeleton)
-        self.fixed = np.zeros(spaces.skeleton.count, dtype=bool)
-        for name, condition, flags in zip(
-            names, bcs, select_disjoint(spaces.skeleton, places, closed=closed), strict=True
-        ):
-            samplers = {
-                key: Sampler(f"The {key} of {name}", value, spaces.cells)
-                for key, value in vars(condition).items()
-                if key != "where"
-            }
-            sites = boundary_entities(spaces.skeleton, flags)
-            surveyors = {key: Surveyor(s, spaces.degree + 2, sites) for key, s in samplers.items()}
-            self._parts.append(_Part(condition, flags, samplers, surveyors, {}))
+        outer = {n: c for n, c in named.items() if not isinstance(c, Periodic | Interface)}
+        inner = {n: c for n, c in named.items() if isinstance(c, Interface)}
+        skeleton, closed = spaces.skeleton, [n for n, c in outer.items() if is_closed(c)]
+        places = select_disjoint(skeleton, {n: c.where for n, c in outer.items()}, closed=closed)
+        self.places = list(zip(outer.values(), places, strict=True))
+        self._parts = [self._part(n, *place) for n, place in zip(outer, self.places, strict=True)]
+        for name, place in select_interfaces(skeleton, inner).items():
+            self._parts.append(self._part(name, inner[name], *place))
+        self.axis, self.fixed = axis_facets(skeleton), np.zeros(skeleton.count, dtype=bool)
+        for condition, flags in self.places:
             self.fixed |= flags & isinstance(condition, Dirichlet)
-        self.places = [(part.condition, part.flags) for part in self._parts]
         self.brief = False
+
+    def _part(
+        self, name: str, condition: Condition, flags: np.ndarray, side: np.ndarray | None = None
+    ) -> _Part:
+        spaces = self._spaces
+        samplers = {
+            key: Sampler(f"The {key} of {name}", value, spaces.cells)
+            for key, value in coefficients_of(condition).items()
+        }
+        sites = boundary_entities(spaces.skeleton, flags, side)
+        surveyors = {key: Surveyor(s, spaces.degree + 2, sites) for key, s in samplers.items()}
+        return _Part(condition, flags, samplers, surveyors, {}, side)
 
     def data_on_facets(self) -> list[tuple[Sampler, FacetQuadrature]]:
         """Each coefficient, with a rule on its facets."""
@@ -97,8 +106,9 @@ class Boundary:
         """Values [facet, point], or those of their projection where the points miss a feature."""
         values, survey = rule.sample(part.samplers[key]), part.surveyors[key](self.brief)
         if survey is not None and survey.rough.any():
-            # The projection of a transfer velocity could be negative.
-            table = rule.tabulate(0 if key == "transfer" else self._spaces.degree + 2)
+            # The projection of one that must be positive could be negative.
+            flat = key in ("transfer", "partition", "resistance")
+            table = rule.tabulate(0 if flat else self._spaces.degree + 2)
             values[survey.rough] = survey.moments[survey.rough, 0, : len(table)] @ table
         return values
 
@@ -106,7 +116,9 @@ class Boundary:
         spaces = self._spaces
         degree = max(degree, 2 * spaces.degree + 6)
         if degree not in part.rules:
-            part.rules[degree] = FacetQuadrature(spaces.skeleton, part.flags, spaces.degree, degree)
+            part.rules[degree] = FacetQuadrature(
+                spaces.skeleton, part.flags, spaces.degree, degree, beside=part.side
+            )
         return part.rules[degree]
 
     def _weighting(
@@ -177,6 +189,22 @@ class Boundary:
             blocks.append(rule.mass(rule.measure * velocity))
         return np.concatenate(facets), np.concatenate(blocks)
 
+    def jumps(self) -> Jumps | None:
+        """Those of the interfaces as they are now, if any has one."""
+        found, comm = [], self._spaces.cells.comm
+        for part in self._parts:
+            if isinstance(part.condition, Interface) and part.condition.jumps:
+                rule = self._rule(part)
+                partition, resistance = (
+                    self._sample(part, k, rule) for k in ("partition", "resistance")
+                )
+                if anywhere(comm, partition <= 0):
+                    raise ValueError(f"{part.samplers['partition'].name} must be positive.")
+                if checks_ranges.get() and anywhere(comm, resistance < 0):
+                    raise ValueError(f"{part.samplers['resistance'].name} must not be negative.")
+                found.append(Jumps.sampled(rule, partition, resistance))
+        return Jumps.joined(found)
+
     def leaks(self, exchange: FacetBlocks) -> np.ndarray:
         """By facet, what a unit trace loses to the outside under an `exchange`."""
         skeleton, (facets, blocks) = self._spaces.skeleton, exchange
@@ -202,4 +230,11 @@ class Boundary:
                 rule, (transfer, ratio) = self._rule(part), self._robin(part, transport)
                 ambient = ratio * self._sample(part, "ambient", rule)
                 outflow[rule.facets] = -rule.moments(rule.measure * transfer * ambient)
-        return skeleton.sum_over_ranks(traces), skeleton.sum_over_ranks(outflow)
+            elif isinstance(part.condition, Interface):
+                rule = self._rule(part)
+                released = rule.moments(rule.measure * self._sample(part, "source", rule))
+                np.add.at(outflow, rule.facets, -released / (2 if part.side is None else 1))
+        outflow = skeleton.sum_over_ranks(outflow)
+        if self._points:
+            outflow[:, 0] -= self._points.on_nodes(skeleton)
+        return skeleton.sum_over_ranks(traces), outflow

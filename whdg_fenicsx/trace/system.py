@@ -10,14 +10,14 @@ import numpy as np
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
-from whdg_fenicsx.support.parallel import anywhere, collectively
+from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 from whdg_fenicsx.support.timing import logger, stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.chain import ChainSolver, RingSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
 from whdg_fenicsx.trace.ksp import create_solver
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 from whdg_fenicsx.trace.multigrid import create_multigrid_solver
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -38,7 +38,7 @@ def _check_uniqueness(spaces: Spaces, transport: Transport, anchors: np.ndarray)
             raise ValueError(
                 "The problem has no unique solution: the part of the mesh around "
                 f"{cells.locate(loose)} has a given flux on all its boundary and no reaction. "
-                "Give it a Dirichlet, Robin or Outflow condition."
+                "Give it a Dirichlet, Robin or Outflow condition, or pass its mass."
             )
 
 
@@ -53,6 +53,15 @@ def _is_chain(spaces: Spaces, transport: Transport) -> bool:
     return not anywhere(spaces.cells.comm, transport.reaction.mean < 0)
 
 
+def _anchored(spaces: Spaces, exchange: FacetBlocks, rates: np.ndarray) -> FacetBlocks:
+    """With rates [facet] on the mean traces, which the cells beside a facet share."""
+    skeleton = spaces.skeleton
+    facets = skeleton.cell_facets[rates[skeleton.cell_facets] > 0]
+    blocks = np.zeros((len(facets), spaces.trace_size, spaces.trace_size))
+    blocks[:, 0, 0] = rates[facets] / skeleton.cell_counts[facets]
+    return np.concatenate([exchange[0], facets]), np.concatenate([exchange[1], blocks])
+
+
 class TraceSystem:
     """Finds the traces at which the outflows of the cells match, with the solver that suits."""
 
@@ -64,17 +73,26 @@ class TraceSystem:
         boundary: Boundary,
         options: SolverOptions,
         losses: np.ndarray | None = None,
+        anchor: np.ndarray | None = None,
     ) -> None:
-        """In 1D, `losses` [cell, end] are what a unit trace loses to the reaction."""
+        """In 1D, `losses` [cell, end] are what a unit trace loses to the reaction.
+
+        A facet that is flagged as the `anchor` loses its mean trace at the `anchor_rate`.
+        """
         self._spaces, self._schur, self._options = spaces, schur, options
         self._drift: np.ndarray | None = None  # That of the multigrid solver, if it is in use.
         self._fixed = (boundary.fixed | boundary.axis)[:, None]
         self.exchange = boundary.exchange(transport)
-        leaks = boundary.leaks(self.exchange)
-        _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
+        skeleton, diagonals = spaces.skeleton, np.einsum("cii->ci", schur())
+        diagonals = np.abs(skeleton.sum_over_cells(diagonals[:, :: spaces.trace_size, None])[:, 0])
         # Of the two sides of a wall, the one with the smaller terms has the smaller round-off.
-        diagonals = np.einsum("cii->ci", schur())[:, :: spaces.trace_size, None]
-        stiff = leaks > np.abs(spaces.skeleton.sum_over_cells(diagonals)[:, 0])
+        stiff = boundary.leaks(self.exchange) > diagonals
+        self._blocks, self.anchor_rate = self.exchange, 0.0
+        if anchor is not None:
+            self.anchor_rate = largest(skeleton.comm, diagonals[anchor]) or 1.0
+            self._blocks = _anchored(spaces, self.exchange, anchor * self.anchor_rate)
+        leaks = boundary.leaks(self._blocks)
+        _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
         self._free_flux = boundary.fixed | stiff
         size = spaces.skeleton.index_map.size_global * spaces.trace_size
         automatic, dim = not options.chooses_solver, spaces.cells.dim
@@ -99,7 +117,7 @@ class TraceSystem:
             order = None if drift is None else skeleton.downwind_order(drift)
             blocked = drift is not None and modes > 1
             self.matrix = TraceMatrix(skeleton, modes, self._fixed, order, blocked)
-            self.matrix.assemble(self._schur(), self.exchange)
+            self.matrix.assemble(self._schur(), self._blocks)
 
     def _use_petsc_options(self) -> None:
         self._assemble()
@@ -111,7 +129,7 @@ class TraceSystem:
         degree, coarse, options = self._spaces.degree, None, self._options
         if self.matrix.modes > 1:
             with stage(self.matrix.comm, "coarse space"):
-                coarse = CoarseSpace(self.matrix, degree, self._schur(), self.exchange)
+                coarse = CoarseSpace(self.matrix, degree, self._schur(), self._blocks)
         elif options.get("pc_type") == "mg":
             options = replace(options, given={**options.given, "pc_type": "gamg"})
         self.solver = TraceSolver(

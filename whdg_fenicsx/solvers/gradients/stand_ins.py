@@ -78,7 +78,7 @@ class Substitution(Refinement):
     """A refinement that splits no cell, and only puts stand-ins in the place of Functions."""
 
     def __init__(self, skeleton: Skeleton, stand_ins: Sequence[StandIn]) -> None:
-        self.fine, self._carried = skeleton, {}
+        self._coarse, self.fine, self._carried = skeleton, skeleton, {}
         self._broken = {id(each.replaced): each.broken for each in stand_ins}
 
     def has_met(self, item: Any) -> bool:
@@ -101,7 +101,7 @@ class Substitution(Refinement):
         """The same values."""
         return values
 
-    def carry_where(self, where: Any) -> Any:
+    def carry_where(self, where: Any, inside: bool = False) -> Any:
         """The same part of the boundary."""
         return where
 

@@ -22,6 +22,7 @@ class Statement:
     bcs: Sequence[Condition]
     settings: Settings
     symmetry: Symmetry = None
+    mass: Any = None
 
     def richer(self) -> Self:
         """In the conservative form at one degree more, which shares none of the user's risks."""
@@ -36,4 +37,5 @@ class Statement:
             msh=refinement.fine.cells.msh,
             coefficients={name: refinement.carry(c) for name, c in self.coefficients.items()},
             bcs=refinement.carry(self.bcs),
+            mass=refinement.carry(self.mass),
         )

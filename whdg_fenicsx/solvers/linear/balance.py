@@ -27,17 +27,20 @@ def balanced(
     Args:
         operator: The step's operator.
         state: Its solution.
-        unforced: The means [cell] that the step would reach with no flux and no reaction.
+        unforced: The means [cell] of capacity U that the step would reach with no flux and no
+            reaction.
         reaction: The reaction, without the step's own.
         length: The length of the step.
     """
-    cells, previous = reaction.cells, np.inf
+    cells, previous, capacity = reaction.cells, np.inf, operator.transport.capacity
+    room = capacity.physical_mean() if capacity else 1.0
     while True:
         loss = state.density.physical_mean(reaction)
         means = unforced - length * (loss + state.matched_outflows().sum(axis=1) / cells.volume)
-        defect = means - state.density.physical_mean()
+        defect = means - state.density.physical_mean(capacity)
         negligible = _NEGLIGIBLE * largest(cells.comm, np.abs(state.density.values))
-        if largest(cells.comm, np.abs(defect)) <= negligible:
+        if largest(cells.comm, np.abs(defect / room)) <= negligible:
+            means = state.density.physical_mean() + defect / room if capacity else means
             return replace(state, density=state.density.with_mean(means))
         if operator.system.never_subtracts:
             return state

@@ -1,4 +1,4 @@
-"""Hold a run in time to the bound that the equation puts on ∫|u|.
+"""Hold a run in time to the bound that the equation puts on ∫ capacity |u|.
 
 That integral grows by no more than the sources and the boundary supply. A solution that outgrows
 this is unstable, whatever the cause.
@@ -24,12 +24,14 @@ class Budget:
     """What has been supplied to a rank's cells so far, and what the paper's scheme has lost."""
 
     supplied: float
+    capacity: np.ndarray | float
     lost: float = 0.0
 
     @classmethod
-    def starting_from(cls, initial: CellField) -> Self:
+    def starting_from(cls, initial: CellField, capacity: CellField | None) -> Self:
         """That of a run's start."""
-        return cls(float(_size(initial).sum()))
+        means = capacity.mean[:, 0] if capacity else 1.0
+        return cls(float((means * _size(initial)).sum()), means)
 
     def after_stage(
         self, state: State, source: CellField, reaction: CellField, span: float
@@ -42,7 +44,11 @@ class Budget:
             supply += growth @ _size(state.density)
         if not state.local.spaces.conservative:
             loss = state.production().sum() - state.outflows[:, :, 0].sum()
-        return type(self)(self.supplied + span * supply, self.lost + span * loss)
+        capacity, supplied = self.capacity, self.supplied + span * supply
+        if state.transport.capacity:
+            capacity = state.transport.capacity.mean[:, 0]
+            supplied += np.maximum(capacity - self.capacity, 0) @ _size(state.density)
+        return type(self)(supplied, capacity, self.lost + span * loss)
 
     def complaint(self, density: CellField, tolerated_loss: float) -> str | None:
         """What is wrong with a step's density, if it is out of bounds."""
@@ -54,7 +60,8 @@ class Budget:
                 f'{tolerated_loss:.0%} of it. Use method="conservative", a higher degree or a '
                 "finer mesh."
             )
-        if total(comm, np.abs(density.physical_mean()) * density.cells.volume) > 3 * supplied:
+        masses = self.capacity * density.physical_mean() * density.cells.volume
+        if total(comm, np.abs(masses)) > 3 * supplied:
             return (
                 "The solution has grown to three times what its data supply, so the scheme is "
                 'unstable here. Refine the mesh, and use method="conservative" with its defaults.'

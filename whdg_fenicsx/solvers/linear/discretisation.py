@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from whdg_fenicsx import kernels
+from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.given import Equation
 from whdg_fenicsx.data.periodicity import create_skeleton
@@ -15,14 +16,16 @@ from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.limiter import safe_peclet
 from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.solvers.linear.advection import may_trap, warn_if_trapped
 from whdg_fenicsx.solvers.linear.arguments import Statement
+from whdg_fenicsx.solvers.linear.closed import check_is_closed, checked_mass, find_anchor, with_mass
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level
 from whdg_fenicsx.solvers.linear.leaks import check_tau, effect_of_lost_mass
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.solvers.linear.unresolved import data_doubts
 from whdg_fenicsx.solvers.linear.velocity import Projection, noisy_defects, warn_if_they_matter
-from whdg_fenicsx.support.errors import SolverError, warn
+from whdg_fenicsx.support.errors import SolverError, warn, withholding
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.boundary import Boundary
@@ -44,7 +47,8 @@ class Discretisation:
             skeleton = skeleton or create_skeleton(self.cells, statement.bcs)
             self.spaces = Spaces(skeleton, degree, settings.method == "conservative")
             self.equation = Equation(self.spaces.skeleton, degree, **statement.coefficients)
-            self.boundary = Boundary(self.spaces, statement.bcs, self.equation.potential)
+            self.boundary = Boundary(self.spaces, statement.bcs, self.equation)
+        self.mass = None if statement.mass is None else checked_mass(statement.mass, self.cells)
         self.most_operators = 1
         self._operators: dict[float, Operator] = {}
         self._unwidened: Operator | None = None
@@ -136,8 +140,26 @@ class Discretisation:
                 "degree or a finer mesh."
             )
 
+    def _solve_closed(self, transport: Transport, source: CellField, mass: Sampler) -> State:
+        check_is_closed(transport, self.boundary)
+        self._operators.clear()
+        # The paper's scheme would lose much of a source under a sharp weight.
+        cautious = np.full(self.cells.count, source.values.any(axis=(1, 2)))
+
+        def operator_for(own: Transport, anchor: np.ndarray | None = None) -> Operator:
+            parts = self.spaces, own, source, self.boundary, self.settings
+            return Operator(*parts, cautious, anchor)
+
+        anchor = find_anchor(transport, self.boundary, operator_for)
+        self._operators[0.0] = operator = operator_for(transport, anchor)
+        state = with_mass(operator, anchor, source, mass.at_position(np.zeros(3)))
+        self._warn_of_lost_mass(*effect_of_lost_mass(operator, state, self.boundary))
+        return state
+
     def solve(self, transport: Transport, source: CellField, key: float = 0.0) -> State:
         """Solve, with the factorisation that is kept under `key` if it still serves."""
+        if self.mass:
+            return self._solve_closed(transport, source, self.mass)
         state = (operator := self.operator_for(transport, source, key)).solve(source)
         damage = effect_of_lost_mass(operator, state, self.boundary)
         if max(damage) > 0.03 and self.settings.max_peclet is None:
@@ -154,6 +176,13 @@ class Discretisation:
         check_tau(state)
         return state
 
+    def richer(self) -> tuple["Discretisation", State]:
+        """That of `Statement.richer`, and its stationary solution."""
+        richer = Discretisation(self.statement.richer(), self.spaces.skeleton)
+        richer.survey_briefly(self.equation.brief)
+        with withholding():
+            return richer, richer.solve(*richer.sample())
+
     def doubts(self, state: State) -> dict[str, np.ndarray]:
         """The `data_doubts` of the last stationary solve."""
         return data_doubts(
@@ -165,7 +194,11 @@ class Discretisation:
 
     def solve_stationary(self) -> State:
         """With the data as they are now."""
-        state = self.solve(*self.sample())
+        transport, source = self.sample()
+        is_doubtful = may_trap(transport, self.equation.undiffused)
+        state = self.solve(transport, source)
+        if is_doubtful:
+            warn_if_trapped(state, self.richer()[1])
         if defects := self.noisy_velocity(state, state.transport.reaction):
             warn_if_they_matter(self.operator, state, defects)
         return state

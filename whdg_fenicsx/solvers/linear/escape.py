@@ -96,17 +96,17 @@ def check_stationary_level(operator: Operator, state: State) -> None:
 
 def _slow_mode(operator: Operator, change: CellField, length: float) -> tuple[State, float]:
     """Two unforced steps from what one such step moves of a change, and how much that is."""
-    cells = change.cells
+    cells, transport = change.cells, operator.transport
 
     def step(start: CellField) -> State:
-        state = operator.respond(start.scaled(1 / length))
+        state = operator.respond((held := transport.held(start)).scaled(1 / length))
         if not operator.spaces.conservative:
             return state
-        storage = CellField(cells, 0, np.full((cells.count, 1, 1), -1 / length))
-        reaction = operator.transport.reaction + storage
-        return balanced(operator, state, start.physical_mean(), reaction, length)
+        reaction = transport.reaction + transport.storage.scaled(-1 / length)
+        return balanced(operator, state, held.physical_mean(), reaction, length)
 
     moving = length * step(change).matched_outflows().sum(axis=1) / cells.volume
+    moving /= transport.storage.mean[:, 0]
     start = CellField(cells, 0, moving[:, None, None])
     return step(step(start).density), total(cells.comm, _masses(start))
 
@@ -124,8 +124,8 @@ class EscapeWatch:
         self._elapsed += dt
         if self._elapsed < self._next_look:
             return
-        cells, drift = before.cells, state.transport.drift
-        if self._elapsed * largest(cells.comm, drift.magnitude()) < _SPACING * cells.extent:
+        cells, drift, room = before.cells, state.transport.drift, state.transport.storage.mean[:, 0]
+        if self._elapsed * largest(cells.comm, drift.magnitude() / room) < _SPACING * cells.extent:
             return
         self._next_look = _SPACING * self._elapsed
         if not anywhere(cells.comm, inexact := _cannot_rest(state)):
@@ -144,7 +144,7 @@ class EscapeWatch:
         carried = total(cells.comm, (masses * crossing)[inexact])
         if not (carried > escaping / 10 > 0 and _is_trapped(mode, escaping / size)):
             return
-        decay = escaping / size * length
+        decay = escaping / total(cells.comm, room * masses) * length
         if size * (1 + decay) ** 2 < 1e-13 * start:
             return  # Only round-off is left.
         moved = size * (1 + decay) ** 3 / decay * self._elapsed / dt

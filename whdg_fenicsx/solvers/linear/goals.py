@@ -16,7 +16,7 @@ from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.fit import fitted_density
 from whdg_fenicsx.solvers.linear.outflows import outflow, term_sizes
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.errors import SolverError, withholding
+from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import root_of_squares, total
 
 # The richer solution has an error too: up to half of this one's at a corner.
@@ -46,13 +46,6 @@ def local_errors(state: State) -> np.ndarray:
     """The L² error [cell] that each cell makes."""
     fitted = fitted_density(state)
     return np.hypot((fitted + state.density.scaled(-1.0)).cell_norms(), layer_errors(state, fitted))
-
-
-def _richer(problem: Discretisation) -> tuple[Discretisation, State]:
-    richer = Discretisation(problem.statement.richer(), problem.spaces.skeleton)
-    richer.survey_briefly(problem.equation.brief)
-    with withholding():
-        return richer, richer.solve(*richer.sample())
 
 
 def _origins(
@@ -88,7 +81,7 @@ def density_error(problem: Discretisation, state: State, rtol: float) -> tuple[f
     parts = _as_parts(cells.comm, local / (size or 1.0)) + doubts
     if (estimate := total(cells.comm, parts)) > rtol:
         return estimate, parts
-    richer, better = _richer(problem)
+    richer, better = problem.richer()
     difference = better.density + state.density.scaled(-1.0)
     size = size or better.density.norm() or 1.0
     seen = difference.norm() / size
@@ -106,7 +99,7 @@ def outflow_error(
     problem: Discretisation, state: State, chosen: np.ndarray
 ) -> tuple[float, np.ndarray]:
     """The same for the outflow through the flagged facets of the mesh."""
-    (richer, better), comm = _richer(problem), problem.cells.comm
+    (richer, better), comm = problem.richer(), problem.cells.comm
     around = chosen[problem.spaces.skeleton.unjoined.cell_facets]
     own, theirs = outflow(state, chosen), outflow(better, chosen)
     # What comes in and what goes out may cancel, and in equilibrium both are round-off.

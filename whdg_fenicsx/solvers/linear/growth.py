@@ -22,11 +22,11 @@ def growth_rate(operator: Operator, reaction: CellField, length: float, bound: f
     A stage keeps a density positive only as long as it is shorter than 1 / this rate.
     """
     cells = reaction.cells
-    growing = np.maximum(-reaction.mean, 0) / bound
+    growing = np.maximum(-reaction.mean / operator.transport.storage.mean, 0) / bound
     mode = CellField(cells, 0, growing[..., None])
     for _ in range(6):
         before = total(cells.comm, mode.physical_mean() * growing[:, 0] * cells.volume)
-        mode = operator.respond(mode.scaled(1 / length)).density
+        mode = operator.respond(operator.transport.held(mode).scaled(1 / length)).density
         after = total(cells.comm, mode.physical_mean() * growing[:, 0] * cells.volume)
         if not 0 < after < 1e6 * before:
             raise too_long(bound)

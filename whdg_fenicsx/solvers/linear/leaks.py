@@ -7,7 +7,7 @@ from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.outflows import term_sizes
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
-from whdg_fenicsx.support.parallel import largest, total
+from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.trace.boundary import Boundary
 
 
@@ -15,7 +15,8 @@ def effect_of_lost_mass(
     operator: Operator, state: State, boundary: Boundary
 ) -> tuple[float, float]:
     """Roughly the relative change of the density, and the largest of any condition's outflow."""
-    if operator.spaces.conservative:
+    weighted = anywhere(operator.spaces.cells.comm, state.local.weight.peclet > 1e-12)
+    if operator.spaces.conservative or not weighted:
         return 0.0, 0.0
     skeleton, comm = operator.spaces.skeleton, operator.spaces.cells.comm
     production, outflows = state.production(), state.outflows[:, :, 0]
@@ -46,7 +47,7 @@ def check_tau(state: State) -> None:
         return
     tiny = transport.tau.mean[:, 0] < default_tau(transport, np.ones(cells.count)) / 1e4
     # How far the density in a cell is from lying between its traces.
-    traces = state.traces[state.local.spaces.skeleton.cell_facets]
+    traces = state.traces_of_cells()
     excess = tiny * (state.jumps().max(axis=1) - np.ptp(traces[:, :, 0], axis=1))
     if largest(cells.comm, excess) > 1e-3 * largest(cells.comm, np.abs(traces)):
         warn(

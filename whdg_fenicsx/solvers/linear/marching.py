@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.summaries import Summary
-from whdg_fenicsx.data.survey import Surveyor
+from whdg_fenicsx.data.sums import Sum
+from whdg_fenicsx.data.survey import Survey, Surveyor
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.budget import Budget
@@ -53,24 +53,27 @@ class Moment:
 
 
 def _with_rate(transport: Transport, rate: float) -> Transport:
-    cells = transport.alpha.cells
-    storage = CellField(cells, 0, np.full((cells.count, 1, 1), rate))
-    return replace(transport, reaction=transport.reaction + storage)
+    return replace(transport, reaction=transport.reaction + transport.storage.scaled(rate))
+
+
+def _growth_bound(transport: Transport, reaction: CellField) -> float:
+    return largest(reaction.cells.comm, -reaction.mean / transport.storage.mean)
 
 
 def _solve_stage(problem: Discretisation, start: CellField, length: float) -> _Stage:
     """One backward Euler step."""
     transport, source = problem.sample()
+    held = transport.held(start)
     try:
         state = problem.solve(
-            _with_rate(transport, 1 / length), source + start.scaled(1 / length), length
+            _with_rate(transport, 1 / length), source + held.scaled(1 / length), length
         )
     except (SolverError, ValueError):
-        if (bound := largest(start.cells.comm, -transport.reaction.mean)) * length > 0.99:
+        if (bound := _growth_bound(transport, transport.reaction)) * length > 0.99:
             raise too_long(bound) from None
         raise
     if problem.spaces.conservative:
-        unforced = start.physical_mean() + length * source.physical_mean()
+        unforced = held.physical_mean() + length * source.physical_mean()
         state = balanced(problem.operator, state, unforced, transport.reaction, length)
     return state, source, transport.reaction
 
@@ -78,17 +81,19 @@ def _solve_stage(problem: Discretisation, start: CellField, length: float) -> _S
 class Marching:
     """An `Evolution`, with the checks on a run."""
 
-    def __init__(self, problem: Discretisation, timeline: Timeline, initial: Sampler) -> None:
+    def __init__(self, problem: Discretisation, timeline: Timeline, initial: Sum) -> None:
         self._problem, self._timeline, self._begin = problem, timeline, timeline.time
-        degree, self._escapes = problem.spaces.degree, EscapeWatch()
-        self._initial, self._survey = initial.project(degree + 2), Surveyor(initial, degree + 2)()
-        if self._survey is not None:
-            self._initial = self._survey.mended(self._initial)
+        degree, self._escapes = problem.spaces.degree + 2, EscapeWatch()
+        parts = [initial.points.project(degree)] if initial.points else []
+        self._surveys: dict[str, Survey] = {}
+        for each in initial.samplers:
+            parts.append(each.project(degree))
+            if (survey := Surveyor(each, degree)()) is not None:
+                parts[-1], self._surveys[each.name] = survey.mended(parts[-1]), survey
+        self._initial = sum(parts[1:], parts[0])
         self.current = self._moment_of(problem, self._initial)
         self._summary = Summary(
-            timeline.clock,
-            list(problem.equation.samplers.values()),
-            problem.boundary.data_on_facets(),
+            timeline.clock, problem.equation.data, problem.boundary.data_on_facets()
         )
         self._companion: Discretisation | None = None
         self._adaptive = False
@@ -96,8 +101,10 @@ class Marching:
 
     @staticmethod
     def _moment_of(problem: Discretisation, density: CellField) -> Moment:
-        own = density.of_degree(problem.spaces.degree).with_mean(density.physical_mean())
-        return Moment(problem, own, Budget.starting_from(own))
+        """The projection that keeps what each cell holds."""
+        capacity = problem.equation.sample_capacity()
+        own = density.projected(problem.spaces.degree, capacity)
+        return Moment(problem, own, Budget.starting_from(own, capacity))
 
     def shift_start(self, shift: float) -> None:
         """Follow a change of the time from outside."""
@@ -139,7 +146,7 @@ class Marching:
         return replace(instant, density=current.density)
 
     def _misjudged_growth(self, problem: Discretisation, reaction: CellField, dt: float) -> float:
-        bound = largest(problem.cells.comm, -reaction.mean)
+        bound = _growth_bound(problem.operator.transport, reaction)
         if bound * dt > 0.05:
             bound = growth_rate(problem.operator, reaction, self._timeline.stage_share * dt, bound)
             return (
@@ -187,9 +194,7 @@ class Marching:
     def _doubts(self) -> dict[str, np.ndarray]:
         assert self.current.last is not None
         state, _, reaction = self.current.last
-        surveys = self._problem.equation.surveys | (
-            {"initial": self._survey} if self._survey else {}
-        )
+        surveys = self._problem.equation.surveys | self._surveys
         return data_doubts(
             state,
             surveys,

@@ -115,6 +115,7 @@ def create_local_problem(
         tau=tau,
         upwind=np.full(count, float(settings.upwind)),
         rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
+        jumps=boundary.jumps(),
         tuned=settings.tuned,
         fitted=fitted,
         quadrature_degree=degree,
@@ -133,6 +134,7 @@ class Operator:
         boundary: Boundary,
         settings: Settings,
         cautious: np.ndarray | None = None,
+        anchor: np.ndarray | None = None,
     ) -> None:
         self.spaces, self._boundary, self._cautious = spaces, boundary, cautious
         # Conservative steps measure their own round-off, in `balance.py`. So does a solve without
@@ -146,14 +148,19 @@ class Operator:
             loads = assemble_loads(spaces, self._assemblers, source)
             self._local = LocalSolvers(self.problem, self._assemblers, loads)
         schur, losses = self._local.outflow_of_traces, self._local.losses
-        self.system = TraceSystem(spaces, schur, self.transport, boundary, settings.solver, losses)
+        self.system = TraceSystem(
+            spaces, schur, self.transport, boundary, settings.solver, losses, anchor
+        )
 
     def serves(self, transport: Transport) -> bool:
         """Whether these coefficients and the boundary's, as they are now, give the same matrix."""
         if not self.transport.equals(transport):
             return False
         _, blocks = self._boundary.exchange(self.transport)
-        return not anywhere(self.spaces.cells.comm, blocks != self.system.exchange[1])
+        same, jumps = np.array_equal(blocks, self.system.exchange[1]), self._boundary.jumps()
+        if jumps and self.problem.jumps:
+            same &= jumps.equals(self.problem.jumps)
+        return not anywhere(self.spaces.cells.comm, not same)
 
     def _load(self, source: CellField) -> None:
         if source is not self._source:

@@ -37,7 +37,9 @@ def _check_unchanged(problem: Discretisation, state: State) -> None:
     )
     now = source.values, traces[boundary.fixed], given, boundary.exchange(state.transport)[1]
     then = state.source.values, state.traces[boundary.fixed], state.given, state.exchange
-    same = all(map(np.array_equal, now, then))
+    same, jumps = all(map(np.array_equal, now, then)), boundary.jumps()
+    if jumps and local.jumps:
+        same &= jumps.equals(local.jumps)
     if anywhere(problem.cells.comm, not same) or not transport.equals(state.transport):
         raise ValueError(CHANGED)
 
@@ -49,6 +51,8 @@ class OutflowLagrangian(Lagrangian):
         self, solved: Discretisation, state: State, chosen: np.ndarray, substitution: Substitution
     ) -> None:
         super().__init__(skeleton := solved.spaces.skeleton, substitution)
+        if solved.mass:
+            raise ValueError("A problem with a given mass has no gradient.")
         _check_unchanged(solved, state)
         cells, self._state, self.goal = skeleton.cells, state, outflow(state, chosen)
         self._settings = replace(solved.settings, widens=state.transport.widening is not None)
@@ -61,9 +65,10 @@ class OutflowLagrangian(Lagrangian):
             parts = problem.spaces, self._transport, self._source, problem.boundary
             self._operator = Operator(*parts, self._settings, state.cautious)
         self._adjoint = self._operator.adjoint(np.zeros_like(state.density.values[:, 0]), chosen)
-        walls = (skeleton.exterior & ~problem.boundary.fixed)[skeleton.cell_facets]
-        self._on_walls = self._adjoint * walls[..., None]
-        self._on_walls[walls & chosen[skeleton.unjoined.cell_facets], 0] -= 1
+        # Interior facets can have sources too, which their two cells share.
+        shares = (~problem.boundary.fixed / skeleton.cell_counts)[skeleton.cell_facets]
+        self._on_walls = self._adjoint * shares[..., None]
+        self._on_walls[..., 0] -= shares * chosen[skeleton.unjoined.cell_facets]
         self._base = self._parts(self._transport, self._source, state.traces)
         weights = np.abs(self._adjoint).sum(axis=2)
         terms = np.column_stack(
@@ -72,7 +77,7 @@ class OutflowLagrangian(Lagrangian):
         self.noise = 32 * np.finfo(float).eps * (terms + np.abs(self._terms(*self._base)))
         self.links = np.zeros(skeleton.count, dtype=bool)
         self.rule = polynomials.plain_rule(cells.type, 2 * problem.spaces.degree + 4)
-        self.data = [*problem.equation.samplers.values()]
+        self.data = problem.equation.data
         self.data += [sampler for sampler, _ in problem.boundary.data_on_facets()]
         if self._settings.widens:
             self.caveat = (

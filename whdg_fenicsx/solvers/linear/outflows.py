@@ -21,7 +21,7 @@ def term_sizes(state: State) -> np.ndarray:
     thinness = np.sqrt(np.einsum("cax,cax->c", cells.inverse, cells.inverse))
     thinness *= state.density.degree + 2
     rates = (transport.alpha.mean[:, 0] * thinness + transport.drift.magnitude()) * thinness
-    traces = np.abs(state.traces[state.local.spaces.skeleton.cell_facets, 0]).max(axis=1)
+    traces = np.abs(state.traces_of_cells()[..., 0]).max(axis=1)
     return rates * cells.volume * traces
 
 

@@ -39,10 +39,18 @@ class State:
     exchange: np.ndarray
     cautious: np.ndarray | None
 
-    def corrected(self, correction: Self) -> Self:
-        """Plus the response to a further source, which only mends round-off."""
-        names = "flux", "density", "traces", "outflows", "prescribed"
-        return replace(self, **{n: getattr(self, n) + getattr(correction, n) for n in names})
+    def corrected(self, correction: Self, factor: float = 1.0) -> Self:
+        """Plus a multiple of the response to further data, which do not count as its own."""
+        names = "flux", "traces", "outflows", "prescribed"
+        sums = {name: getattr(self, name) + factor * getattr(correction, name) for name in names}
+        return replace(self, density=self.density + correction.density.scaled(factor), **sums)
+
+    def traces_of_cells(self) -> np.ndarray:
+        """[cell, local facet, mode], which at an interface differ between the two sides."""
+        traces = self.traces[self.local.spaces.skeleton.cell_facets]
+        if self.local.jumps:
+            self.local.jumps.apply(traces, self.outflows)
+        return traces
 
     def matched_outflows(self) -> np.ndarray:
         """Outflows [cell, local facet] that add up to `prescribed` without the solver's error."""
@@ -60,7 +68,7 @@ class State:
         """The root mean square [cell, local facet] of Û less U, or less another density."""
         spaces, density = self.local.spaces, density or self.density
         restrictions = facets.restrictions(spaces.cells.type, density.degree, spaces.degree)
-        jumps = spaces.as_cells_see(self.traces[spaces.skeleton.cell_facets])
+        jumps = spaces.as_cells_see(self.traces_of_cells())
         jumps -= np.tensordot(density.values[:, 0], restrictions, axes=(1, 1))
         return np.hypot.reduce(jumps, axis=2, initial=0)
 

@@ -22,19 +22,20 @@ class _Cells:
     """The sizes [cell] of a solution's terms, for a density whose largest value is about 1."""
 
     def __init__(self, state: State, reaction: np.ndarray, rate: float) -> None:
+        self.rate = rate * state.transport.storage.mean[:, 0]
         spaces, transport = state.local.spaces, state.transport.isotropic
         cells, self.comm, self.order = transport.alpha.cells, spaces.cells.comm, spaces.degree + 2
         self.scale = largest(cells.comm, state.density.magnitude()) or 1.0
         self.volume, self.u = cells.volume, state.density.scaled(1 / self.scale).magnitude()
         self.alpha, speed = transport.alpha.mean[:, 0], transport.drift.magnitude()
         self.width = 1 / np.sqrt(np.einsum("cax,cax->c", cells.inverse, cells.inverse))
-        self.spreading = self.alpha * (2 * self.order / self.width) ** 2 + reaction + rate
+        self.spreading = self.alpha * (2 * self.order / self.width) ** 2 + reaction + self.rate
         self.removal = self.spreading + 2 * speed * self.order / self.width
-        traces = state.traces[spaces.skeleton.cell_facets, 0] / self.scale
+        traces = state.traces_of_cells()[..., 0] / self.scale
         self.slopes = np.ptp(traces, axis=1) / self.width
         self.diffused = self.alpha * self.slopes**2 * cells.volume
         self.reacted = reaction * self.u**2 * cells.volume
-        carried = (rate + speed / cells.extent) * self.u**2 * cells.volume
+        carried = (self.rate + speed / cells.extent) * self.u**2 * cells.volume
         self.dissipated = total(cells.comm, self.diffused + self.reacted + carried) or 1.0
 
     def within(self, errors: np.ndarray) -> np.ndarray:
@@ -63,19 +64,23 @@ def _over_scalar_alpha(name: str, transport: Transport) -> np.ndarray | float:
     return transport.anisotropy.conductivity() @ direction @ direction
 
 
-def _doubts(name: str, survey: Survey, state: State, cells: _Cells, rate: float) -> np.ndarray:
+def _doubts(name: str, survey: Survey, state: State, cells: _Cells) -> np.ndarray:
     misfit, skeleton = survey.misfit, state.local.spaces.skeleton
-    if name == "source":
+    if name.startswith("source"):
         made = total(cells.comm, np.abs(survey.moments[:, 0, 0]) * cells.volume)
         passed = max(made, cells.dissipated * cells.scale)
         return cells.within(misfit / cells.scale / cells.removal) + cells.everywhere(
             survey.uncertainty, passed
         )
-    if name == "initial":
+    if name.startswith("initial"):
         held = total(cells.comm, np.abs(survey.moments[:, 0, 0]) * cells.volume)
-        ages = cells.spreading / rate
+        ages = cells.spreading / cells.rate
         left = misfit / cells.scale * np.minimum(1 / ages, np.exp((1 - ages) / 4))
         return cells.within(left) + cells.everywhere(survey.uncertainty, held)
+    if name == "capacity":
+        stored = cells.rate * cells.u**2 / state.transport.storage.mean[:, 0]
+        drawn = misfit / state.transport.storage.mean[:, 0] * cells.u * cells.rate / cells.removal
+        return cells.within(drawn) + cells.everywhere(survey.uncertainty * stored, cells.dissipated)
     if name == "beta":
         return cells.within(cells.u * misfit * 2 * cells.order / cells.width / cells.removal)
     if name == "reaction":
@@ -133,8 +138,8 @@ def data_doubts(
     cells = _Cells(state, np.abs(reaction), rate)
     doubts: dict[str, np.ndarray] = {}
     for name, survey in rough.items():
-        whole = name.split()[0]  # A matrix is surveyed along several directions.
-        doubts[whole] = np.maximum(doubts.get(whole, 0), _doubts(name, survey, state, cells, rate))
+        whole = name.split()[0]  # A matrix or a sum is surveyed in several parts.
+        doubts[whole] = np.maximum(doubts.get(whole, 0), _doubts(name, survey, state, cells))
     if is_distorted:
         shares = np.minimum(distortion * cells.diffused / cells.dissipated, 1)
         doubts["alpha"] = doubts.get("alpha", 0) + shares

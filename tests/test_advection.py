@@ -1,0 +1,76 @@
+"""α = 0."""
+
+import numpy as np
+import pytest
+from exact import max_error
+from meshes import left, right, unit_mesh
+
+import whdg_fenicsx as whdg
+
+THROUGH = [whdg.Dirichlet(1, left), whdg.Outflow(right)]
+
+
+def swirled(x):
+    return np.sin(3 * np.hypot(x[0] + 0.2, x[1] + 0.2))
+
+
+def layered(x):
+    return np.exp(-x[0]) * np.cos(3 * x[1])
+
+
+CASES = {
+    "source": ("interval", lambda x: np.exp(x[0]), {"source": lambda x: np.exp(x[0]), "beta": 1}),
+    "speeding up": ("interval", lambda x: 1 / (1 + x[0]), {"beta": lambda x: 1 + x[0]}),
+    "along facets": (
+        "quadrilateral",
+        layered,
+        {"beta": (1, 0), "reaction": 1, "bcs": [whdg.Dirichlet(layered, left), THROUGH[1]]},
+    ),
+    "round a corner": (
+        "triangle",
+        swirled,
+        {"beta": lambda x: (-x[1] - 0.2, x[0] + 0.2), "bcs": [whdg.Dirichlet(swirled)]},
+    ),
+    "no motion": ("triangle", layered, {"reaction": 1, "source": layered, "bcs": []}),
+}
+
+
+@pytest.mark.parametrize(("method", "degree"), [("whdg", 0), ("conservative", 1), ("hdg", 2)])
+@pytest.mark.parametrize("name", CASES)
+def test_it_has_full_order(name, method, degree):
+    cell, exact, data = CASES[name]
+    data = {"alpha": 0, "bcs": THROUGH, "method": method} | data
+    coarse, fine = (
+        whdg.norms.l2_error(
+            whdg.DriftDiffusionProblem(unit_mesh(cell, n), degree, **data).solve().u, exact
+        )
+        for n in (8, 16)
+    )
+    assert np.log2(coarse / fine) > degree + 0.8
+
+
+def test_it_may_vanish_in_a_part_of_the_mesh():
+    data = {"alpha": lambda x: 1.0 * (x[0] > 0.5), "bcs": [THROUGH[0], whdg.Dirichlet(0, right)]}
+    u = whdg.DriftDiffusionProblem(unit_mesh("interval", 8), 3, beta=1, **data).solve().u
+    assert max_error(u, lambda x: np.where(x[0] < 0.5, 1, -np.expm1(x[0] - 1))) < 1e-6
+
+
+def test_a_wave_goes_round_a_ring():
+    data = {"alpha": 0, "beta": 2, "capacity": 2, "bcs": [whdg.Periodic(left, 1)]}
+    run = whdg.TransientProblem(
+        unit_mesh("interval", 16), 3, initial=lambda x: np.sin(2 * np.pi * x[0]), **data
+    )
+    u = run.solve(0.25, rtol=1e-3, progress=False).u
+    assert whdg.norms.l2_error(u, lambda x: -np.cos(2 * np.pi * x[0])) < 1e-3 * 0.5**0.5
+
+
+@pytest.mark.parametrize("degree", [0, 2])
+def test_what_never_leaves_is_noticed(degree):
+    data = {"alpha": 0, "source": 1, "bcs": [whdg.Dirichlet(0)]}
+    msh = unit_mesh("triangle", 8)
+    with pytest.raises(ValueError, match="no stationary equation"):
+        whdg.DriftDiffusionProblem(msh, degree, **data).solve()
+    with pytest.warns(whdg.AccuracyWarning, match="scheme's own diffusion"):
+        whdg.DriftDiffusionProblem(
+            msh, degree, beta=lambda x: (0.5 - x[1], x[0] - 0.5), **data
+        ).solve()
