@@ -155,6 +155,29 @@ def test_stratonovichs_drift_velocity(cell, n, height, force, given):
     assert washboard(cell, n, height, force, given) == pytest.approx(1, abs=2e-5)
 
 
+def test_a_flow_over_an_unresolved_barrier_is_reported():
+    def outflow(cell, n):
+        data = {"potential": lambda x: 10 * np.cos(TURN * x[0]) - 3 * x[0], "initial": 1.0}
+        problem = whdg.TransientProblem(unit_mesh(cell, n), bcs=repeating(DIMENSION[cell]), **data)
+        return problem.solve(10, 1, progress=False).outflow(right)
+
+    resolved = outflow("interval", 40)
+    with pytest.warns(whdg.AccuracyWarning, match=r"flow through the sides of bcs\[0\]"):
+        assert abs(outflow("triangle", 5)) > 10 * resolved
+
+
+def test_only_a_trap_along_the_period_is_reported():
+    def solve(**drift):
+        data = {"alpha": 1e-4, "reaction": 0.01, "source": 0.01, "method": "conservative"}
+        whdg.DriftDiffusionProblem(
+            unit_mesh("triangle", 8), bcs=repeating(2), **data, **drift
+        ).solve()
+
+    solve(beta=lambda x: np.sin(TURN * x[:2]) * np.cos(TURN * x[1::-1]) * [[1], [-1]])
+    with pytest.warns(whdg.AccuracyWarning, match=r"sides of bcs\[1\]"):
+        solve(potential=lambda x: np.abs(x[1] - 0.5) - 0.1 * x[0] - 0.1 * x[1])
+
+
 def test_taylor_aris_dispersion():
     length, peclet = 4000.0, 20.0
     msh = mesh.create_rectangle(COMM, [(0, 0), (length, 1)], (16, 4), mesh.CellType.quadrilateral)

@@ -19,7 +19,7 @@ from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.solvers.linear.advection import may_trap, warn_if_trapped
 from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.closed import check_is_closed, checked_mass, find_anchor, with_mass
-from whdg_fenicsx.solvers.linear.escape import check_stationary_level
+from whdg_fenicsx.solvers.linear.escape import check_stationary_level, warns_of_slow_passage
 from whdg_fenicsx.solvers.linear.leaks import check_tau, effect_of_lost_mass
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
@@ -199,6 +199,7 @@ class Discretisation:
         state = self.solve(transport, source)
         if is_doubtful:
             warn_if_trapped(state, self.richer()[1])
+        warns_of_slow_passage(state)
         if defects := self.noisy_velocity(state, state.transport.reaction):
             warn_if_they_matter(self.operator, state, defects)
         return state

@@ -7,6 +7,7 @@ barrier to rest exactly. Cells that cannot do so let far too much through, or wi
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.geometry.seams import Seam
 from whdg_fenicsx.method.weight import cell_peclet
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.operator import Operator
@@ -94,6 +95,39 @@ def check_stationary_level(operator: Operator, state: State) -> None:
         _warn(state, "the amount in it")
 
 
+def _blocks_period(state: State, seam: Seam, inexact: np.ndarray) -> bool:
+    """Whether what passes a seam has escaped from a trap, through cells that cannot rest."""
+    transport, cells, masses = state.transport, state.density.cells, _masses(state.density)
+    period = np.linalg.norm(seam.shift)
+    along, comm = seam.shift / period, cells.comm
+    sides = seam.sides(state.local.spaces.skeleton, 0)
+    passing = abs(total(comm, state.outflows[sides, 0]))
+    speeds = np.linalg.norm(along @ transport.drift.values, axis=1)
+    if not total(comm, (masses * speeds)[inexact]) > 2 * passing * period:
+        return False
+    # An eddy, or a drift into a wall that runs along the period, is no such trap.
+    gradient = transport.drift.mean_gradient()
+    squeezing = total(comm, masses * (along @ gradient @ along))
+    gathering = -max(squeezing, total(comm, masses * np.einsum("cxx->c", gradient)))
+    if gathering > total(comm, masses * (transport.alpha.mean[:, 0] / period + speeds)) / period:
+        return True
+    if transport.widening is None:
+        return False
+    # A kink has no gradient. It is widened, and holds more than its share of the mass.
+    widened = along @ transport.widening @ along > 1.01
+    held, room = (total(comm, m[widened]) / total(comm, m) for m in (masses, cells.volume))
+    return held > 1.5 * room
+
+
+def warns_of_slow_passage(state: State) -> bool:
+    """With one trap in each period, no mode is slow, and only the flow shows the escape."""
+    for seam in state.local.spaces.skeleton.seams:
+        if _blocks_period(state, seam, _cannot_rest(state)):
+            _warn(state, f"the flow through the sides of {seam.name}")
+            return True
+    return False
+
+
 def _slow_mode(operator: Operator, change: CellField, length: float) -> tuple[State, float]:
     """Two unforced steps from what one such step moves of a change, and how much that is."""
     cells, transport = change.cells, operator.transport
@@ -129,6 +163,9 @@ class EscapeWatch:
             return
         self._next_look = _SPACING * self._elapsed
         if not anywhere(cells.comm, inexact := _cannot_rest(state)):
+            return
+        if warns_of_slow_passage(state):
+            self._next_look = np.inf
             return
         try:
             mode, start = _slow_mode(operator, state.density + before.scaled(-1.0), length)
