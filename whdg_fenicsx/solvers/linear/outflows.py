@@ -4,6 +4,7 @@ Before a barrier the density is nearly even, and its flux is the difference of n
 The same flow passes a cut through the barrier, where the terms are small.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.support.parallel import largest, total
+from whdg_fenicsx.support.parallel import anywhere, largest, total
 
 
 def term_sizes(state: State) -> np.ndarray:
@@ -25,6 +26,17 @@ def term_sizes(state: State) -> np.ndarray:
     return rates * cells.volume * traces
 
 
+def _seams(state: State) -> list[np.ndarray]:
+    skeleton = state.local.spaces.skeleton
+    if not skeleton.seams:
+        return []
+    flows = skeleton.unjoined.sum_over_cells(state.matched_outflows()[..., None])[:, 0]
+    return [
+        np.where(seam.flags(skeleton, 0) | seam.flags(skeleton, 1), flows, np.nan)
+        for seam in skeleton.seams
+    ]
+
+
 @dataclass(frozen=True, eq=False)
 class Ledger:
     """All that a solution's outflows are found from.
@@ -35,6 +47,7 @@ class Ledger:
         terms: The `term_sizes`.
         made: The size [cell] of the source's integral.
         conservative: Whether the method keeps each cell's balance.
+        seams: For each periodic direction, its sides' outflows by facet, and elsewhere NaN.
     """
 
     skeleton: Skeleton
@@ -44,6 +57,7 @@ class Ledger:
     terms: np.ndarray
     made: np.ndarray
     conservative: bool
+    seams: Sequence[np.ndarray] = ()
 
     @classmethod
     def of(cls, state: State) -> Self:
@@ -52,7 +66,17 @@ class Ledger:
         prescribed = joined.unjoin(np.where(joined.periodic, np.nan, state.prescribed))
         made = np.abs(state.source.mean[:, 0]) * spaces.cells.volume
         flows = state.outflows[:, :, 0], prescribed, state.production()
-        return cls(joined.unjoined, *flows, term_sizes(state), made, spaces.conservative)
+        return cls(
+            joined.unjoined, *flows, term_sizes(state), made, spaces.conservative, _seams(state)
+        )
+
+    def _prescribed_beside(self, chosen: np.ndarray) -> np.ndarray:
+        """A cut may run round the other periods, since what crosses their sides cancels."""
+        prescribed = self.prescribed
+        for flows in self.seams:
+            if not anywhere(self.skeleton.comm, chosen & ~np.isnan(flows)):
+                prescribed = np.where(np.isnan(flows), prescribed, flows)
+        return prescribed
 
     def outflow(self, chosen: np.ndarray) -> float:
         """Through the flagged facets. Collective."""
@@ -61,8 +85,8 @@ class Ledger:
         plain, noise = total(comm, outflows[chosen[around]]), 1e-15 * total(comm, terms)
         if noise < 1e-9 * abs(plain):
             return plain
-        free = np.isnan(self.prescribed)
-        own, given = chosen & free, np.nan_to_num(self.prescribed)[: skeleton.owned]
+        free = np.isnan(prescribed := self._prescribed_beside(chosen))
+        own, given = chosen & free, np.nan_to_num(prescribed)[: skeleton.owned]
         joining = largest(comm, skeleton.passes_to(own, terms)[free & ~chosen])
         reached = skeleton.connected_to(own, terms > 4 * joining)
         inside = (terms > 4 * joining) & reached[around[:, 0]]
