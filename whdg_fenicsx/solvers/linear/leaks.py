@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from whdg_fenicsx.geometry.seams import Seam
 from whdg_fenicsx.method.stabilisation import default_tau
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.outflows import term_sizes
@@ -9,6 +10,13 @@ from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, largest, total
 from whdg_fenicsx.trace.boundary import Boundary
+
+
+def _is_tilted(state: State, seam: Seam) -> bool:
+    """Whether the drift drives a flow round the period, however small, so that nothing rests."""
+    transport, cells = state.transport, state.density.cells
+    falls = transport.drift.mean @ seam.shift / transport.alpha.mean[:, 0] * cells.volume
+    return abs(total(cells.comm, falls)) > 1e-6 * total(cells.comm, np.abs(falls))
 
 
 def effect_of_lost_mass(
@@ -31,10 +39,11 @@ def effect_of_lost_mass(
     shares = lost[:, None] / skeleton.per_cell
     traces, changes = operator.respond_roughly(skeleton.sum_from_cells(shares))
     size, worst = largest(comm, np.abs(state.density.mean), initial=1e-300), 0.0
-    parts = [flags[around] for _, flags in boundary.places]
-    for sides in parts + [seam.sides(skeleton, 0) for seam in skeleton.seams]:
+    parts = [(flags[around], False) for _, flags in boundary.places]
+    parts += [(seam.sides(skeleton, 0), _is_tilted(state, seam)) for seam in skeleton.seams]
+    for sides, is_driven in parts:
         # An outflow that is a small difference, as near equilibrium, has no relative accuracy.
-        floor = term_sizes(state) @ sides.any(axis=1) / 1000
+        floor = 0 if is_driven else term_sizes(state) @ sides.any(axis=1) / 1000
         passed = total(comm, np.abs(outflows[sides]).sum() + floor) + 1e-6 * throughput
         worst = max(worst, abs(total(comm, (changes + shares)[sides])) / (passed or np.inf))
     return largest(comm, np.abs(traces)) / size, worst
