@@ -121,8 +121,11 @@ def test_multigrid_is_as_quick_as_between_walls(cell, n):
     assert counts[0] <= counts[1] + 4
 
 
-def washboard(cell, n, height, force, given="potential"):
-    """The flux of a unit mass in a tilted cosine with its well on the seam, over Stratonovich's."""
+def washboard(cell, n, height, force, given="potential", stationary=None):
+    """The flux of a unit mass in a tilted cosine with its well on the seam, over Stratonovich's.
+
+    It is that of a long run, or the stationary one of the method `stationary`.
+    """
     dim, (nodes, weights) = DIMENSION[cell], np.polynomial.legendre.leggauss(200)
 
     def potential(x):
@@ -134,9 +137,13 @@ def washboard(cell, n, height, force, given="potential"):
     starts = np.arange(200)[None, :, None] / 200
     rises = potential(starts + (nodes + 1) / 2) - potential(starts)
     velocity = -np.expm1(-force) / np.mean(np.exp(rises) @ weights / 2)
-    drift = {given: potential if given == "potential" else beta}
-    problem = whdg.TransientProblem(unit_mesh(cell, n), 2, initial=1.0, bcs=repeating(dim), **drift)
-    solution = problem.solve(1e3 / velocity, 2e2 / velocity, progress=False)
+    msh, data = unit_mesh(cell, n), {given: potential if given == "potential" else beta}
+    if stationary:
+        data |= {"mass": 1, "method": stationary}
+        solution = whdg.DriftDiffusionProblem(msh, 2, bcs=repeating(dim), **data).solve()
+    else:
+        problem = whdg.TransientProblem(msh, 2, initial=1.0, bcs=repeating(dim), **data)
+        solution = problem.solve(1e3 / velocity, 2e2 / velocity, progress=False)
     assert mass(solution) == pytest.approx(1, abs=1e-13)
     return solution.outflow(right) / velocity
 
@@ -153,6 +160,15 @@ def washboard(cell, n, height, force, given="potential"):
 )
 def test_stratonovichs_drift_velocity(cell, n, height, force, given):
     assert washboard(cell, n, height, force, given) == pytest.approx(1, abs=2e-5)
+
+
+def test_the_flow_through_a_deep_well_is_read_on_the_barrier():
+    assert washboard("triangle", 20, 20, 2, stationary="conservative") == pytest.approx(1, abs=2e-5)
+
+
+def test_lost_mass_that_swamps_a_faint_flow_is_reported():
+    with pytest.warns(whdg.AccuracyWarning, match="does not conserve mass"):
+        assert abs(washboard("interval", 40, 8, 2, stationary="whdg") - 1) > 1
 
 
 def test_a_flow_over_an_unresolved_barrier_is_reported():
@@ -193,6 +209,22 @@ def test_taylor_aris_dispersion():
     amplitude = np.abs(np.fft.rfft(whdg.evaluate(solution, points))[1]) / 32
     assert -np.log(amplitude) / end / k**2 == pytest.approx(dispersion, rel=1e-3)
     assert mass(solution) == pytest.approx(length, rel=1e-13)
+
+
+def test_an_interface_may_lie_on_the_sides():
+    force, partition, resistance = 1e-5, 3.0, 0.4
+    layers = whdg.Interface(side=lambda x: x[0] < 0.5, partition=partition, resistance=resistance)
+    solution = whdg.DriftDiffusionProblem(
+        shuffled_mesh("triangle", 4),
+        beta=(force, 0),
+        mass=1,
+        method="conservative",
+        bcs=[*repeating(2), layers],
+    ).solve()
+    in_series = 0.5 / partition + 0.5 + 2 * resistance
+    assert solution.outflow(right) == pytest.approx(
+        force * 2 / (partition + 1) / in_series, rel=1e-6
+    )
 
 
 def test_a_pulse_returns_after_a_lap_in_any_units():
