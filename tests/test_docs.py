@@ -24,6 +24,7 @@ def examples(page):
             (f"docs/{n}.md", 1)
             for n in ("accuracy", "device_laws", "sensitivities", "dynamics", "currents")
         ),
+        ("docs/periodic.md", 1),
     ],
 )
 def test_examples(name, ranks, tmp_path):
