@@ -78,6 +78,14 @@ class Anisotropy:
 
         return alpha, cls(*map(projected, roots))
 
+    @classmethod
+    def of_matrices(cls, cells: Cells, matrices: np.ndarray) -> tuple[np.ndarray, Self]:
+        """α [cell] and the rest, of one matrix for each cell."""
+        alpha, *roots = split("The diffusivity", cells, matrices[:, None])
+        return alpha[:, 0], cls(
+            *(CellField(cells, 0, r.reshape(-1, cells.dim**2, 1)) for r in roots)
+        )
+
     @property
     def degree(self) -> int:
         """That of the polynomials."""
@@ -127,7 +135,22 @@ def telling_directions(name: str, dim: int) -> dict[str, np.ndarray]:
 
 def along(name: str, direction: np.ndarray, sampler: Sampler) -> Sampler:
     """The scalar n·A n of a matrix. It is positive, so it can be surveyed like a scalar α."""
-    factors, value = np.outer(direction, direction), sampler.value
+    return _contracted(name, np.outer(direction, direction), sampler)
+
+
+def mean_eigenvalue(sampler: Sampler) -> Sampler:
+    """That of a matrix."""
+    return _contracted(sampler.name, np.eye(sampler.cells.dim) / sampler.cells.dim, sampler)
+
+
+def entry(sampler: Sampler, row: int, column: int) -> Sampler:
+    """One of a matrix."""
+    unit = np.eye(sampler.cells.dim)
+    return _contracted(sampler.name, np.outer(unit[row], unit[column]), sampler)
+
+
+def _contracted(name: str, factors: np.ndarray, sampler: Sampler) -> Sampler:
+    value = sampler.value
     if isinstance(value, np.ndarray):
         return Sampler(name, np.sum(factors * value), sampler.cells)
     if isinstance(value, ufl.core.expr.Expr):

@@ -5,6 +5,7 @@ import contextvars
 import functools
 import inspect
 import numbers
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
@@ -41,6 +42,16 @@ def any_values() -> Iterator[None]:
         yield
     finally:
         checks_ranges.reset(token)
+
+
+class CellwiseData(ABC):
+    """A coefficient that makes polynomials of its own on each mesh."""
+
+    degree: int
+
+    @abstractmethod
+    def bound(self, name: str, cells: Cells) -> Callable[[], CellField]:
+        """A function that gives them as they are then. Both are collective."""
 
 
 def _is_nested(value: Any) -> bool:
@@ -91,7 +102,8 @@ def joined(value: Any) -> Any:
 
 def _normalise(name: str, value: Any) -> Any:
     """The value as an array, a UFL expression on some mesh, or a callable."""
-    value = joined(value)
+    if isinstance(value := joined(value), CellwiseData):
+        return value
     if isinstance(value, ufl.core.expr.Expr):
         if ufl.domain.extract_domains(value):
             return value
@@ -153,6 +165,8 @@ class Sampler:
                 raise ValueError(f"{name} cannot depend on the unknown {min(map(str, held))}.")
             if ufl.domain.extract_domains(self.value) != (cells.msh.ufl_domain(),):
                 raise ValueError(f"{name} is defined on another mesh than the problem's.")
+        elif isinstance(self.value, CellwiseData):
+            self._polynomials = self.value.bound(name, cells)
         elif isinstance(self.value, np.ndarray):
             self._check_shape(self.value.shape)
             with collectively(cells.comm):
@@ -173,6 +187,8 @@ class Sampler:
         """The polynomial degree in each cell, if the coefficient's form tells it."""
         if isinstance(self.value, np.ndarray):
             return 0
+        if isinstance(self.value, CellwiseData):
+            return self.value.degree
         if is_lagrange(self.value):
             return self.value.ufl_element().embedded_superdegree
         if isinstance(self.value, ufl.core.expr.Expr):
@@ -247,6 +263,8 @@ class Sampler:
         if isinstance(self.value, np.ndarray | fem.Constant):
             value = np.reshape(getattr(self.value, "value", self.value), (-1, 1))
             return lambda cells: np.broadcast_to(value, (len(cells), self.components, len(points)))
+        if isinstance(self.value, CellwiseData):
+            return functools.partial(self._polynomials().at, points)
         if is_lagrange(self.value):
             return self._from_function(points)
         if isinstance(self.value, ufl.core.expr.Expr) and not self._is_formula:

@@ -1,13 +1,14 @@
 """Amounts that are concentrated at points."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import numpy.typing as npt
 
-from whdg_fenicsx.data.coefficients import Coefficient, Sampler, finite_numbers
+from whdg_fenicsx.data.coefficients import CellwiseData, Coefficient, Sampler, finite_numbers
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.locating import SLACK, locate
@@ -53,7 +54,7 @@ class Points:
     """
 
     def __init__(self, name: str, sources: Sequence[PointSource], cells: Cells) -> None:
-        self._name, self._cells = f"a PointSource in {name}", cells
+        self._name, self._cells = f"a PointSource in {name[0].lower()}{name[1:]}", cells
         with collectively(cells.comm):
             self._x = np.array([self._checked(each.point) for each in sources])
             self._numbers = np.zeros(len(sources))
@@ -82,6 +83,14 @@ class Points:
                 f"The point of {self._name} must have {dim} coordinates: got {point!r}."
             )
         return np.pad(x, (0, 3 - len(x)))
+
+    def check_within(self, region: np.ndarray) -> None:
+        """Raise unless only the flagged cells hold any."""
+        with collectively(self._cells.comm):
+            if (stray := self.pierced & ~region).any():
+                raise ValueError(
+                    f"Near {self._cells.locate(stray)}, {self._name} is not inside the region."
+                )
 
     def _parts(self) -> np.ndarray:
         """The amount for each pair of a point and a cell, as it is now."""
@@ -121,3 +130,15 @@ class Points:
         values = np.zeros((cells.count, 1, len(table)))
         values[own, 0] = np.linalg.solve(masses, moments[..., None])[..., 0]
         return CellField(cells, degree, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Spread(CellwiseData):
+    """Point sources as a term of a law: on each mesh, polynomials with their moments."""
+
+    sources: list[PointSource]
+    degree: int
+
+    def bound(self, name: str, cells: Cells) -> Callable[[], CellField]:
+        """See `CellwiseData`."""
+        return functools.partial(Points(name, self.sources, cells).project, self.degree)

@@ -93,6 +93,9 @@ static inline double level_step(const Cell *c, const Species *s, int facet) {
          m->facet_levels[facet_of(c, facet) * m->species + s->index];
 }
 
+/* v times a field's S, or its inverse; see shapes.py. v is at the points, or is one mean. */
+Vector shaped(Cell *c, int field, int inverse, Vector v);
+
 /* The outputs of a cell's law, in the order of description.py. */
 LawValues evaluate(Tape *tape, const Law *law, int row, const Dual *inputs);
 Dual output(Tape *tape, LawValues values, int index);

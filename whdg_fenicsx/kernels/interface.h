@@ -102,6 +102,10 @@ typedef struct {
   const int *present, *cell_facets, *orientation, *vertex_of_nodes;
   const double *levels, *facet_levels;
   const double *measure, *piola, *adjugate, *conductances, *edge_vectors;
+  int shape_points;        /* 1, or all */
+  const double *shapes;    /* [ψ, then species][S, its inverse][x][x][point], or null */
+  const int *barrier_rows; /* [species][facet]; see barriers.py */
+  const double *barriers;  /* [row][point] */
   const double *stiffness, *enrichment, *field; /* null without a potential */
   const double *softness;                       /* [point]: the mean ε over ε, or null for 1 */
   const Law *laws;

@@ -106,10 +106,11 @@ static Dual edge_rates(Cell *c, const Species *s) {
   Dual climbs = difference(t, picked(t, s->delta, e->edges, e->edge_starts),
                            picked(t, s->delta, e->edges, e->edge_ends));
   if (c->model->drifts[s->index]) {
-    Dual mean[3];
-    FOR(x, e->dim) mean[x] = cell_mean(c, drift(c, s->index, x));
+    Vector mean;
+    FOR(x, e->dim) mean.x[x] = cell_mean(c, drift(c, s->index, x));
+    mean = shaped(c, 1 + s->index, 1, mean);
     const double *vectors = c->model->edge_vectors + c->index * e->edges * e->dim;
-    const Dual along = times(t, e->edges, vectors, joined(t, e->dim, mean));
+    const Dual along = times(t, e->edges, vectors, joined(t, e->dim, mean.x));
     double least = 1e-150;
     FOR(i, e->edges) least = MAX(least, 1e-14 * fabs(along.value[i]));
     D = at_least(t, least, D);
@@ -117,7 +118,8 @@ static Dual edge_rates(Cell *c, const Species *s) {
   }
   Dual rates = product(t, D, bernoulli(t, climbs));
   if (c->state->drag) rates = with_drag(c, s, rates);
-  return weighted(t, c->model->conductances + c->index * e->edges, rates);
+  const size_t first = (c->index * c->model->species + s->index) * e->edges;
+  return weighted(t, c->model->conductances + first, rates);
 }
 
 static Dual at_all_points(Cell *c, Dual values, int index) {

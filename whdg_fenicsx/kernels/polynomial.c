@@ -48,19 +48,37 @@ static Dual upwinding(Cell *c, const Species *s, int facet, Dual velocity, Dual 
   return facet_moments(c, c->e->facet_weights, product(t, inflow, difference(t, inside, trace)));
 }
 
-/* b = β + (1 - s) D ∇δ: the drift that the weight does not carry. Whether there is any. */
+/* b = β + (1 - s) D S ∇δ: the drift that the weight does not carry. Whether there is any. */
 static int find_remainder(Cell *c, const Species *s, Dual D, Vector *b) {
   const int migrates = s->sign && s->kind == UPWIND, drifts = c->model->drifts[s->index];
+  const Vector pull = migrates ? shaped(c, 1 + s->index, 0, c->field) : c->field;
   if (migrates || drifts)
     FOR(x, c->e->dim) {
       b->x[x] = drifts ? drift(c, s->index, x) : constants(c->tape, D.size, NULL);
       if (migrates)
-        b->x[x] = combination(c->tape, 1, b->x[x], -s->sign, product(c->tape, D, c->field.x[x]));
+        b->x[x] = combination(c->tape, 1, b->x[x], -s->sign, product(c->tape, D, pull.x[x]));
     }
   return migrates || drifts;
 }
 
-/* (μ (J - b u) / D, Q) - (μ u, div Q) + <μ û, Q·n>
+/* The trace, in the same terms, that a cell sees before a barrier. */
+static Dual before_barrier(Cell *c, const Species *s, int facet, Dual J, Dual trace) {
+  Tape *t = c->tape;
+  const Tables *e = c->e;
+  const int row =
+      c->model->barrier_rows[(c->index * c->model->species + s->index) * e->facets + facet];
+  if (row < 0) return trace;
+  const Dual outward = transposed_times(t, e->trace_size, normal_moments(c, facet), J);
+  Dual rise =
+      weighted(t, c->model->barriers + (size_t)row * e->facet_points, at_facet_points(c, outward));
+  if (s->sign && s->kind == WEIGHTED) {
+    const Dual jump = difference(t, c->trace_rise[facet], c->trace_jump[facet]);
+    rise = product(t, rise, exponential(t, -s->sign, jump));
+  }
+  return combination(t, 1, trace, 1, rise);
+}
+
+/* (μ S⁻¹ (J - b u) / D, Q) - (μ u, div Q) + <μ û, Q·n>
  * (div J, W) + <max(-V·n, 0) (u - û), W> + (lost, W)
  * <J·n + max(-V·n, 0) (u - û), xi> */
 void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
@@ -83,7 +101,7 @@ void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
     if (upwinds) friction.x[x] = difference(t, friction.x[x], product(t, b.x[x], s->density));
     friction.x[x] = product(t, resistance, friction.x[x]);
   }
-  add_rows(c, flux, 1, flux_moments(c, c->piola, 1, friction));
+  add_rows(c, flux, 1, flux_moments(c, c->piola, 1, shaped(c, 1 + s->index, 1, friction)));
   t->used = kept;
   Dual pressure = s->amplitude; /* the moments of μ u = Y exp((θ - s) δ) */
   if (s->sign && s->theta != share) {
@@ -106,7 +124,7 @@ void add_polynomial_rows(Cell *c, const Species *s, Dual lost) {
   kept = t->used;
   FOR(facet, e->facets) {
     t->used = kept;
-    const Dual trace = weighted_trace(c, s, facet, share);
+    const Dual trace = before_barrier(c, s, facet, J, weighted_trace(c, s, facet, share));
     const double *normal = normal_moments(c, facet);
     add_rows(c, flux, 1, times(t, e->flux_size, normal, facet_moments(c, e->facet_weights, trace)));
     add_trace_rows(c, 1 + s->index, facet, 1, transposed_times(t, e->trace_size, normal, J));

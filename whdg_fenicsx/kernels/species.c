@@ -4,6 +4,27 @@
 
 #include "integrals.h"
 
+Vector shaped(Cell *c, int field, int inverse, Vector v) {
+  const Coupled *m = c->model;
+  if (!m->shapes) return v;
+  const int dim = c->e->dim, size = v.x[0].size, own = m->shape_points;
+  const double *entries =
+      m->shapes + ((c->index * (1 + m->species) + field) * 2 + inverse) * dim * dim * own;
+  const double *matrix[3][3];
+  FOR(i, dim)
+    FOR(j, dim) {
+      const double *entry = entries + (i * dim + j) * own;
+      double mean = entry[0], *values = numbers(c->tape, size);
+      if (own > size) {
+        mean = 0;
+        FOR(q, own) mean += c->e->weights[q] * entry[q];
+      }
+      FOR(q, size) values[q] = own == size ? entry[q] : mean;
+      matrix[i][j] = values;
+    }
+  return transformed(c, matrix, 0, v);
+}
+
 static void add_species_rows(Cell *c, const Species *s) {
   Tape *t = c->tape;
   const Tables *e = c->e;
@@ -123,7 +144,7 @@ static void set_potential(Cell *c, int needs_field) {
     c->trace_jump[facet] = difference(t, potential_mean(c), part(t, parts[1 + facet], 0, 1));
   }
   if (!needs_field) return;
-  c->field = flux_at_points(c, field_coefficients(c));
+  c->field = shaped(c, 0, 1, flux_at_points(c, field_coefficients(c)));
   if (c->model->softness)
     FOR(x, e->dim)
       c->field.x[x] = weighted(t, c->model->softness + c->index * e->points, c->field.x[x]);

@@ -91,6 +91,15 @@ class FormLineariser:
             trials[3 * count :][:3],
         )
         field *= data.vector("softness", 1, self._data_degree)[0] / g
+        shapes: list[Any] = [1] * (2 * count + 2)
+        if model.shapes is not None:
+            entries = data.vector("shapes", len(shapes) * dim**2, self._data_degree)
+            matrices = np.fromiter(entries, dtype=object).reshape(-1, dim, dim)
+            shapes = [ufl.as_matrix(each.tolist()) for each in matrices]
+        barriers = [0] * count
+        if model.coupling.barriers:
+            barriers = data.vector("barriers", count, self._data_degree, on_facets=True)
+        field = shapes[1] * field
         psi = Potential(value, mean, traces[0], traces[count + 1], field)
         species = [
             SpeciesForms(
@@ -100,6 +109,9 @@ class FormLineariser:
                 theta=regimes[3 * s + 2],
                 facet_theta=sides[s],
                 level_step=sides[count + s],
+                barrier=barriers[s],
+                shape=shapes[2 * s + 2],
+                inverse_shape=shapes[2 * s + 3],
                 J=trials[s],
                 Y=trials[count + s],
                 Yhat=traces[1 + s],
@@ -173,6 +185,14 @@ class FormLineariser:
             softness = model.laplacian.softness[cells]
         table = polynomials.tabulate(model.cells.type, self._data_degree, spaces.points)
         data.set("softness", cells, softness * spaces.weights @ table.T)
+        if model.shapes is not None:
+            shapes = np.moveaxis(model.shapes[cells], 3, 5) * spaces.weights @ table.T
+            data.set("shapes", cells, np.moveaxis(shapes, 5, 1))
+        if model.coupling.barriers:
+            points, weights = polynomials.plain_rule(model.skeleton.type, spaces.rule)
+            table = polynomials.tabulate(model.skeleton.type, self._data_degree, points) * weights
+            modes = np.vstack([model.barriers.resistances @ table.T, np.zeros(len(table))])
+            data.set("barriers", cells, np.moveaxis(modes[model.barriers.rows[cells]], 1, 3))
         self._set_law("law", model.laws[self._which], cells, (model.cells.type, spaces.rule))
         for i, wall in enumerate(model.walls):
             self._set_law(i, wall.law, cells, (model.skeleton.type, spaces.rule))

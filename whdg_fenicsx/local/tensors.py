@@ -80,6 +80,11 @@ def _field_at_wall(model: Model, rule: FacetQuadrature) -> np.ndarray:
         )
         if (softness := model.laplacian.softness) is not None:
             piola *= (spaces.projected(softness[own], spaces.degree + 1) @ table)[..., None, None]
+        if (skew := model.laplacian.skew) is not None:
+            entries = np.broadcast_to(
+                np.moveaxis(skew[own], 1, 3), (*piola.shape[::3], cells.dim, len(spaces.weights))
+            )
+            piola = np.moveaxis(spaces.projected(entries, spaces.degree + 1) @ table, 3, 1) @ piola
         result[rule.local == facet] = np.einsum("cqxa,iaq->cxqi", piola, spaces.flux_basis @ table)
     return result
 
@@ -112,13 +117,18 @@ def _describe_model(model: Model) -> kernels.Struct:
         "measure": spaces.measure,
         "piola": spaces.piola,
         "adjugate": spaces.adjugate,
-        "conductances": vertices.conductances,
+        "conductances": model.conductances,
+        "barrier_rows": model.barriers.rows,
+        "barriers": model.barriers.factors,
         "edge_vectors": vertices.edge_vectors()
         if model.drifting.any() or model.reads_flux
         else None,
         "laws": kernels.Struct("Law", [law.members for law in model.laws]),
         "walls": kernels.Struct("Wall", walls),
     }
+    if model.shapes is not None:
+        members["shapes"] = np.ascontiguousarray(np.moveaxis(model.shapes, 3, 5))
+        members["shape_points"] = model.shapes.shape[3]
     if model.coupling.has_potential:
         names = "stiffness", "enrichment", "field", "softness"
         members |= {name: getattr(model.laplacian, name) for name in names}

@@ -24,7 +24,7 @@ from whdg_fenicsx.data.conditions import (
 )
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.functions import field_to_function
-from whdg_fenicsx.data.point_sources import PointSource
+from whdg_fenicsx.data.point_sources import PointSource, Spread
 from whdg_fenicsx.data.symbols import substituted
 from whdg_fenicsx.geometry.cells import Cells, batches
 from whdg_fenicsx.geometry.periodic import PeriodicSkeleton
@@ -226,6 +226,8 @@ class Refinement:
             terminals = ufl.sorting.sorted_expr(extract_type(item, Terminal))
             kinds = fem.Constant | fem.Function | GeometricQuantity
             return substituted(item, {t: self.carry(t) for t in terminals if isinstance(t, kinds)})
+        if isinstance(item, Spread):
+            return replace(item, sources=self.carry(item.sources))
         if isinstance(item, PointSource):
             return replace(item, amount=self.carry(item.amount))
         if isinstance(item, Condition):

@@ -8,10 +8,12 @@ from typing import Self
 import numpy as np
 from dolfinx import mesh
 
-from whdg_fenicsx.data.coefficients import Sampler, finite_numbers, positive_number
+from whdg_fenicsx.data.anisotropy import along, mean_eigenvalue, telling_directions
+from whdg_fenicsx.data.coefficients import Sampler, finite_numbers, is_matrix, positive_number
 from whdg_fenicsx.data.conditions import (
     Condition,
     Dirichlet,
+    Interface,
     Periodic,
     is_closed,
     select_disjoint,
@@ -19,6 +21,7 @@ from whdg_fenicsx.data.conditions import (
 )
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.periodicity import common_skeleton
+from whdg_fenicsx.data.sums import Sum
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.data.watch import Datum, marker_sampler, misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells, Symmetry
@@ -26,7 +29,9 @@ from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.description import Coupling, Wall
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+from whdg_fenicsx.method.coupled.shapes import Shape
 from whdg_fenicsx.problems.equations import Poisson, Species
+from whdg_fenicsx.problems.partitions import Interfaces
 from whdg_fenicsx.problems.writing import LawWriter
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.errors import warn
@@ -138,7 +143,7 @@ def _conditions(
     bcs = {
         f"bcs[{i}] ({type(c).__name__}) of {each.unknown}": c
         for i, c in enumerate(each.bcs)
-        if not (isinstance(c, Periodic) or (skeleton.cells.symmetry and is_closed(c)))
+        if not (isinstance(c, Periodic | Interface) or (skeleton.cells.symmetry and is_closed(c)))
     }
     places = select_disjoint(skeleton, {name: c.where for name, c in bcs.items()})
     beside = skeleton.sum_from_cells(present[:, None])[:, 0] > 0
@@ -153,7 +158,7 @@ def _check_potential_is_held(coupling: Coupling) -> None:
         return  # By its charge.
     skeleton, anchors = coupling.skeleton, coupling.given[:, 0].copy()
     for wall in coupling.walls:
-        anchors |= wall.facets & (wall.field == 0 and wall.law.follows_potential(0))
+        anchors |= (wall.facets > 0) & (wall.field == 0 and wall.law.follows_potential(0))
     loose = ~skeleton.connected_to(anchors)[skeleton.cell_facets[:, 0]]
     advice = "Give it a Dirichlet or a Robin condition."
     if not anywhere(skeleton.comm, skeleton.exterior):
@@ -170,8 +175,11 @@ def _noise(cells: Cells, each: Species, present: np.ndarray) -> float:
     """A closed species that is used up is left with the round-off of what it was."""
     if each.initial is None or not all(isinstance(c, Periodic) for c in each.bcs):
         return 0.0
-    sampler = Sampler(f"The initial of {each.unknown}", each.initial, cells)
-    values = sampler.at(polynomials.plain_rule(cells.type, 9)[0], only=present)
+    initial = Sum(f"The initial of {each.unknown}", each.initial, cells)
+    points = polynomials.plain_rule(cells.type, 9)[0]
+    values = sum(sampler.at(points, only=present) for sampler in initial.samplers)
+    if initial.points:
+        values = values + initial.points.project(0).values
     return 1e-15 * largest(cells.comm, np.abs(values))
 
 
@@ -188,6 +196,7 @@ def _check_region_is_meshed(cells: Cells, each: Species, taken: np.ndarray) -> N
 
 def bind(
     msh: mesh.Mesh,
+    degree: int,
     species: Sequence[Species],
     potential: Poisson | None,
     tuned: bool,
@@ -199,14 +208,14 @@ def bind(
     moving = [each for each in _by_field(species, potential).values() if not _is_immobile(each)]
     skeleton = common_skeleton(cells, {each.unknown.name: each.bcs for each in moving})
     unit = positive_number("thermal_voltage", potential.thermal_voltage) if potential else 1.0
-    writer = LawWriter(cells, species, potential)
+    writer = LawWriter(cells, degree, species, potential)
     present = np.column_stack(
         [np.full(cells.count, True)]
         + [select_region(cells, s.region, f"the region of {s.unknown}") for s in species]
     )
     for pair in zip(species, present.T[1:], strict=True):
         _check_region_is_meshed(cells, *pair)
-    boundary_data = []
+    boundary_data, inner = [], Interfaces(skeleton, writer, len(species))
     held, walls, given = [], [], np.zeros((skeleton.count, 1 + len(species)), dtype=bool)
     for field, each in _by_field(species, potential).items():
         for name, condition, facets in _conditions(skeleton, each, present[:, field]):
@@ -220,15 +229,29 @@ def bind(
                 walls.append(Wall(field, writer.wall_law(name, each, condition), facets))
             boundary_data += [(sampler, facets) for sampler in writer.known]
             writer.known.clear()
+        inner.add(field, each, present[:, field])
     law, signs = writer.cell_law(), -np.array([float(each.valence) for each in species])
-    permittivities = Sampler("permittivity", potential.permittivity if potential else 1.0, cells)
+    for field, each in _by_field(species, potential).items():
+        if each.unknown in writer.points:
+            writer.points[each.unknown].check_within(present[:, field])
+    shapes = [Shape(1 + s, matrix, present[:, 1 + s]) for s, matrix in writer.shapes.items()]
+    value = potential.permittivity if potential else 1.0
+    permittivities = Sampler(
+        "permittivity", value, cells, 2 * is_matrix("permittivity", value, cells)
+    )
+    known = [*writer.known, permittivities]
+    if permittivities.rank:
+        shapes.append(Shape(0, permittivities, present[:, 0]))
+        directions = telling_directions("permittivity", cells.dim).items()
+        known[-1:] = [along(*pair, permittivities) for pair in directions]
+        permittivities = mean_eigenvalue(permittivities)
     data = [
         Datum(each, present[:, 0], not each.name.startswith(("The source", "The storage")))
-        for each in (*writer.known, permittivities)
+        for each in known
     ]
     coupling = BoundEquations(
         data=data,
-        boundary_data=boundary_data,
+        boundary_data=boundary_data + inner.data,
         skeleton=skeleton,
         names=[each.unknown.name for each in species],
         signs=signs,
@@ -236,9 +259,11 @@ def bind(
         floors=np.where(signs, _CHARGED_FLOOR, 1.0),
         noise=np.array([_noise(cells, each, present[:, 1 + s]) for s, each in enumerate(species)]),
         present=np.ascontiguousarray(present[:, 1:]),
-        levels=np.zeros((cells.count, len(species))),
+        levels=inner.levels,
         laws=[(law, present[:, 0])],
-        walls=walls,
+        walls=walls + inner.walls,
+        shapes=shapes,
+        barriers=inner.barriers,
         given=given,
         given_theta=0.0,
         electrodes={"potential": given[:, 0]} if any(h.field == 0 for h in held) else {},

@@ -8,6 +8,7 @@ from dolfinx import mesh
 
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.conditions import Condition
+from whdg_fenicsx.data.point_sources import PointSource
 from whdg_fenicsx.data.symbols import Unknown
 
 
@@ -37,12 +38,12 @@ class Species:
     Args:
         unknown: The density u, from `unknown`.
         diffusivity: A law. It must be positive, but may vanish with a density. The number 0
-            makes the species immobile.
+            makes the species immobile. A matrix must be a scalar law times a known matrix.
         drift: A law for the velocity.
         valence: The charge number, by which the species moves in the problem's potential.
         storage: A law; by default u. With 0, the species is stationary at every moment.
         reaction: A law for the rate of loss.
-        source: A law.
+        source: A law, a `PointSource`, or a list of both kinds.
         bcs: Conditions, whose values are laws, but for those of `Dirichlet`. On the rest of the
             boundary, and where its region ends, nothing flows.
         initial: A coefficient: the density at the start, and the first guess of a stationary solve.
@@ -58,9 +59,9 @@ class Species:
     valence: float = 0.0
     storage: Coefficient | None = None
     reaction: Coefficient | None = None
-    source: Coefficient = 0.0
+    source: Coefficient | PointSource = 0.0
     bcs: Sequence[Condition] = ()
-    initial: Coefficient | None = None
+    initial: Coefficient | PointSource | None = None
     region: Any = None
     signed: bool = False
 
@@ -71,15 +72,16 @@ class Poisson:
 
     Args:
         unknown: The potential ψ, from `unknown`.
-        permittivity: A positive coefficient.
-        charge: A law, as for `Species`.
+        permittivity: A positive coefficient, or a symmetric positive definite matrix.
+        charge: As the source of a `Species`.
         bcs: `Dirichlet`, `Neumann` and `Robin` conditions, with -permittivity ∇ψ as the flux.
+            The source of an `Interface` is a sheet of charge.
         thermal_voltage: kT/q in the units of ψ.
     """
 
     unknown: Unknown
     _: KW_ONLY
     permittivity: Coefficient = 1.0
-    charge: Coefficient = 0.0
+    charge: Coefficient | PointSource = 0.0
     bcs: Sequence[Condition] = ()
     thermal_voltage: float = 1.0

@@ -11,6 +11,7 @@ from whdg_fenicsx import kernels
 from whdg_fenicsx.data.coefficients import Sampler, check_choice, positive_number, whole_number
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.summaries import Summary
+from whdg_fenicsx.data.sums import Sum
 from whdg_fenicsx.data.survey import Surveyor
 from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.meshing.features import cut_at_features
@@ -42,9 +43,24 @@ def _initial_density(model: Model, index: int, each: Species) -> np.ndarray:
         values = model.given_traces(np.ones(len(model.coupling.electrodes)))[given, 1 + index]
         mean = total(comm, values @ unit / unit.sum()) / max(total(comm, given), 1)
         return mean * present[:, None] * np.ones(len(weights))
-    sampler = Sampler(f"The initial of {each.unknown}", each.initial, model.cells)
+    initial = Sum(f"The initial of {each.unknown}", each.initial, model.cells)
+    values = np.sum([_sampled(model, index, sampler) for sampler in initial.samplers], axis=0)
+    if not initial.points:
+        return values
+    storing = 2 * model.count + index, index
+    if each.valence or any(storing in law.curved for law, _ in model.coupling.laws):
+        raise ValueError(
+            f"{each.unknown} has a valence or a storage that is not linear, so its initial density "
+            "cannot hold a PointSource. Give it a narrow hill that the mesh resolves."
+        )
+    initial.points.check_within(present)
+    return values + initial.points.project(model.spaces.degree).at(model.spaces.points)[:, 0]
+
+
+def _sampled(model: Model, index: int, sampler: Sampler) -> np.ndarray:
+    present, weights = model.present[:, index], model.spaces.weights
     values = sampler.at(model.spaces.points, only=present)[:, 0]
-    if each.valence and anywhere(comm, values < 0):
+    if model.signs[index] and anywhere(model.cells.comm, values < 0):
         raise ValueError(f"{sampler.name} must not be negative, since it has a valence.")
     if (survey := Surveyor(sampler, 0)(only=present)) is not None:
         # Each cell gets its true amount, in a way that makes no value negative.
@@ -106,7 +122,7 @@ class CoupledProblem:
             species = (earlier := Resumption(initial, cells)).completed(species)
             self._timeline.time = initial.time if time is None else self._timeline.time
             warn_of_another_time(self._timeline, initial.time)
-        coupling = bind(msh, species, potential, assembly == "auto", symmetry)
+        coupling = bind(msh, degree, species, potential, assembly == "auto", symmetry)
         self._model = Model(coupling, degree)
         self._potential = potential.unknown.name if potential else None
         self._guessed = [each.unknown.name for each in species if each.initial is None]

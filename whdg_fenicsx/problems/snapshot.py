@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from basix import CellType
@@ -10,6 +11,7 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import Where, select_facets
 from whdg_fenicsx.data.functions import filled_function
+from whdg_fenicsx.data.interfaces import select_sides
 from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.local.tensors import residuals
@@ -117,7 +119,7 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         parts = unknowns_of(state), CellData(model.cells, means), self._speeds
         return Inside(coupling.names, coupling.thermal_voltage, *parts)
 
-    def outflow(self, key: Unknown | str, where: Where = None) -> float:
+    def outflow(self, key: Unknown | str, where: Where = None, side: Any = None) -> float:
         """The integral of an unknown's flux j·n over a part of the boundary.
 
         For the potential that is -permittivity ∇ψ·n, which is minus an electrode's charge.
@@ -125,9 +127,13 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         Args:
             key: The unknown.
             where: As for `Dirichlet`.
+            side: As for `Solution.outflow`.
         """
         skeleton, field = self._skeleton, self._fields[self._name(key)]
-        chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
+        if side is None:
+            chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
+        else:
+            chosen = select_sides(skeleton, where, side, "outflow")
         return total(skeleton.comm, self._outflows(field)[chosen])
 
     def flux(self, key: Unknown | str) -> fem.Function:

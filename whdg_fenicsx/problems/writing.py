@@ -8,13 +8,16 @@ import numpy as np
 import ufl
 from ufl.algorithms.analysis import extract_coefficients, extract_type
 
-from whdg_fenicsx.data.coefficients import Sampler, positive_number
-from whdg_fenicsx.data.conditions import Condition, Neumann, Robin
+from whdg_fenicsx.data.anisotropy import along, entry, telling_directions
+from whdg_fenicsx.data.coefficients import Sampler, is_matrix, joined, positive_number
+from whdg_fenicsx.data.conditions import Condition, Interface, Neumann, Robin
 from whdg_fenicsx.data.laws import Law, compile_law
+from whdg_fenicsx.data.point_sources import Points, Spread, separate
 from whdg_fenicsx.data.symbols import Given, Unknown, at_depth, mirrored, without_dips
 from whdg_fenicsx.data.watch import known_parts
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.method.coupled.description import Terms, law_outputs
+from whdg_fenicsx.method.coupled.shapes import known_shape
 from whdg_fenicsx.problems.equations import Poisson, Species
 
 # This moves nothing in any units, and still determines the traces.
@@ -27,9 +30,15 @@ class LawWriter:
     Attributes:
         clipped: The densities whose dips below zero a law has been kept from seeing.
         known: The terms of the laws written so far that hold no unknown, as coefficients.
+        shapes: By the place of its species, the `known_shape` of each matrix.
+        points: By unknown, the point sources in its equation.
     """
 
-    def __init__(self, cells: Cells, species: Sequence[Species], potential: Poisson | None) -> None:
+    def __init__(
+        self, cells: Cells, degree: int, species: Sequence[Species], potential: Poisson | None
+    ) -> None:
+        self._degree, self.points = degree, dict[Any, Points]()
+        self.shapes: dict[int, Sampler] = {}
         self._cells, self._species, self._potential = cells, species, potential
         self._positive = [each.unknown for each in species if not each.signed]
         self.clipped: set[Any] = set()
@@ -38,10 +47,7 @@ class LawWriter:
     def _term(self, name: str, value: Any, vector: bool = False, **checks: Any) -> Any:
         """A law or a coefficient as a UFL expression."""
         cells, shape = self._cells, (self._cells.dim,) if vector else ()
-        if isinstance(value, list | tuple) and any(
-            isinstance(v, ufl.core.expr.Expr) for v in value
-        ):
-            value = ufl.as_vector(value)
+        value = joined(value)
         if not isinstance(value, ufl.core.expr.Expr):
             name += ", as a callable of x and not of the unknowns," * callable(value)
             self.known.append(sampler := Sampler(name, value, cells, vector))
@@ -58,21 +64,48 @@ class LawWriter:
             self.known += [Sampler(name, part, cells) for part in known_parts(value)]
         return value
 
+    def _sum(self, name: str, each: Species | Poisson, value: Any) -> Any:
+        """The same for one that may hold point sources."""
+        laws, sources = separate(value)
+        terms = [self._term(name, law) for law in laws]
+        if sources:
+            self.points[each.unknown] = points = Points(name, sources, self._cells)
+            self.known += points.amounts.values()
+            # The test functions reach this degree in the estimate of the error.
+            terms.append(Given(name, Spread(sources, self._degree + 2)))
+        return sum(terms[1:], terms[0]) if terms else ufl.zero()
+
     def _guarded(self, name: str, value: Any, vector: bool = False, **checks: Any) -> Any:
         term = self._term(name, value, vector, **checks)
         self.clipped |= set(extract_coefficients(term)) & set(self._positive)
         return without_dips(term, self._positive)
 
-    def _conserved(self, name: str, value: Any) -> Any:
-        term = self._term(name, value)
+    def _conserved(self, term: Any) -> Any:
         held = [u for u in self._positive if u in set(extract_coefficients(term))]
         if not held:
             return term
         self.clipped |= set(held)
         return mirrored(term, dict.fromkeys(held, 1))
 
+    def _matrix(self, name: str, each: Species) -> Any:
+        """A diffusivity that is one, as a UFL expression."""
+        cells, law = self._cells, joined(each.diffusivity)
+        self.shapes[self._species.index(each)] = shape = known_shape(name, law, cells)
+        self.known += [along(*pair, shape) for pair in telling_directions(name, cells.dim).items()]
+        is_law, rows = isinstance(law, ufl.core.expr.Expr), range(cells.dim)
+        count = len(self.known)
+        terms = [
+            [self._guarded(name, law[i, j] if is_law else entry(shape, i, j).value) for j in rows]
+            for i in rows
+        ]
+        if not is_law:
+            del self.known[count:]  # Those along the directions tell more.
+        return ufl.as_matrix(terms)
+
     def _diffusivity(self, each: Species) -> Any:
         name, value = f"The diffusivity of {each.unknown}", each.diffusivity
+        if is_matrix(name, value, self._cells):
+            return ufl.tr(self._matrix(name, each)) / self._cells.dim
         if not isinstance(value, numbers.Real):
             return self._guarded(name, value)
         if value == 0 and each.drift is None and not (each.valence or each.bcs):
@@ -90,7 +123,7 @@ class LawWriter:
         """A dip is filled by the reactions that consume its species, and no growth deepens it."""
         losses, held = {}, set()
         for each in self._species:
-            terms = [-self._term(f"The source of {each.unknown}", each.source)]
+            terms = [-self._sum(f"The source of {each.unknown}", each, each.source)]
             if each.reaction is not None:
                 terms.append(self._term(f"The reaction of {each.unknown}", each.reaction))
             held |= {u for term in terms for u in extract_coefficients(term)}
@@ -110,11 +143,11 @@ class LawWriter:
         if isinstance(each.storage, numbers.Real) and each.storage == 0:
             return ufl.zero()
         name = f"The storage of {each.unknown}"
-        if not extract_type(self._term(name, each.storage), Unknown):
+        if not extract_type(term := self._term(name, each.storage), Unknown):
             raise ValueError(
                 f"{name} holds no unknown. For a capacity c, write c * {each.unknown}."
             )
-        return self._conserved(name, each.storage)
+        return self._conserved(term)
 
     def _compile(self, outputs: list[Any]) -> Law:
         densities = [each.unknown for each in self._species]
@@ -124,11 +157,12 @@ class LawWriter:
     def cell_law(self) -> Law:
         """That of all cells."""
         species, drifts = self._species, any(each.drift is not None for each in self._species)
+        field = self._potential
         terms = Terms(
             diffusivity=[self._diffusivity(each) for each in species],
             loss=self._losses(),
             storage=[self._storage(each) for each in species],
-            charge=self._conserved("The charge", self._potential.charge) if self._potential else 0,
+            charge=self._conserved(self._sum("The charge", field, field.charge)) if field else 0,
             drift=[list(self._drift(each)) for each in species] if drifts else [],
         )
         return self._compile(law_outputs(terms))
@@ -136,13 +170,19 @@ class LawWriter:
     def _velocity(self, each: Species) -> Any:
         if not (self._potential and each.valence):
             return self._drift(each)
-        mobility = each.valence / self._potential.thermal_voltage * self._diffusivity(each)
-        return self._drift(each) - mobility * ufl.grad(self._potential.unknown)
+        name, slope = f"The diffusivity of {each.unknown}", ufl.grad(self._potential.unknown)
+        if is_matrix(name, each.diffusivity, self._cells):
+            pull = self._matrix(name, each) * slope
+        else:
+            pull = self._diffusivity(each) * slope
+        return self._drift(each) - each.valence / self._potential.thermal_voltage * pull
 
     def wall_law(self, name: str, each: Species | Poisson, condition: Condition) -> Law:
         """The outward flux under a condition other than Dirichlet's."""
         if isinstance(condition, Neumann):
             return self._compile([self._guarded(f"The value of {name}", condition.value)])
+        if isinstance(condition, Interface):
+            return self._compile([-self._guarded(f"The source of {name}", condition.source)])
         if isinstance(condition, Robin):
             checks: Any = {
                 "allows": lambda values: values >= 0,

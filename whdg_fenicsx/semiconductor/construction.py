@@ -21,10 +21,12 @@ from whdg_fenicsx.data.watch import misplaced_shares
 from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.method.coupled.description import Amount, Wall
+from whdg_fenicsx.method.coupled.shapes import known_shape
 from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.semiconductor import units
 from whdg_fenicsx.semiconductor.checks import check_layout
 from whdg_fenicsx.semiconductor.contacts import Contact, Gate, Ohmic, Schottky, Surface
+from whdg_fenicsx.semiconductor.crystals import in_mesh
 from whdg_fenicsx.semiconductor.layout import (
     Layout,
     Part,
@@ -98,7 +100,12 @@ def _part(medium: Medium, where: Any, setting: Setting) -> tuple[Part, Law]:
     bands: np.ndarray | Law = np.array([0.0, 0.0, 1.0, 1.0])
     if isinstance(medium, Conductor):
         bands = medium.band_law or np.array(medium.bands)
-    return Part(medium.material, marker, medium.present, medium.levels, bands, known), law
+    cells, material, shapes = setting.cells, medium.material, {}
+    for field, name in enumerate(("permittivity", "electron_mobility", "hole_mobility")):
+        if (matrix := in_mesh(name, getattr(material, name, None), cells.dim)[1]) is not None:
+            shapes[field] = known_shape(name, matrix, cells)
+    own = known, in_mesh("permittivity", material.permittivity, cells.dim)[0], shapes
+    return Part(material, marker, medium.present, medium.levels, bands, *own), law
 
 
 def _metal_sheet(
@@ -153,7 +160,7 @@ def create_layout(
     net, donors, acceptors = (
         samplers[name].at(points, only=conducts) for name in ("doping", "donors", "acceptors")
     )
-    permittivity = max(each.permittivity for each in materials)
+    permittivity = max(in_mesh("permittivity", m.permittivity, cells.dim)[0] for m in materials)
     units.check_size(cells, net + donors - acceptors, permittivity, thermal_voltage)
     data = {name: value if is_zero(value) else samplers[name].value for name, value in data.items()}
     ions = list(dict.fromkeys(each for own in materials for each in own.ions))

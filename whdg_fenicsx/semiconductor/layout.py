@@ -19,6 +19,7 @@ from whdg_fenicsx.meshing.refinement import Refinement
 from whdg_fenicsx.method.coupled.description import Coupling, Terms, Wall
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.method.coupled.neutrality import neutral_potential
+from whdg_fenicsx.method.coupled.shapes import Shape
 from whdg_fenicsx.method.coupled.walls import on_facets
 from whdg_fenicsx.semiconductor.contacts import Contact, Gate, Ohmic, Schottky, Surface
 from whdg_fenicsx.semiconductor.impurities import Ions
@@ -40,6 +41,8 @@ class Part:
         present: As for `Coupling`, but for all its cells. So are the `levels`.
         bands: As for a `Conductor`, or its `band_law` if it has one.
         known: The coefficients of its law that may vary, by name.
+        permittivity: Its mean over the mesh's axes.
+        shapes: By field, the `known_shape` of each parameter that is a matrix.
     """
 
     material: Material
@@ -48,11 +51,14 @@ class Part:
     levels: np.ndarray
     bands: np.ndarray | Law
     known: list[tuple[str, Any]]
+    permittivity: float
+    shapes: dict[int, Sampler]
 
     def refined(self, refinement: Refinement) -> Self:
         """The same on a finer mesh."""
         bands = self.bands.carried(refinement.carry) if isinstance(self.bands, Law) else self.bands
-        return replace(self, bands=bands, known=refinement.carry(self.known))
+        shapes = {field: refinement.carry_sampler(each) for field, each in self.shapes.items()}
+        return replace(self, bands=bands, known=refinement.carry(self.known), shapes=shapes)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,7 +130,7 @@ class Layout(Coupling):
 
     def permittivity(self, points: np.ndarray) -> np.ndarray:
         """See `Coupling`."""
-        return np.array([each.material.permittivity for each in self.parts])[self.region, None]
+        return np.array([each.permittivity for each in self.parts])[self.region, None]
 
     def mobile_charges(self, slopes: Terms[np.ndarray]) -> np.ndarray:
         """Without what the traps and the dopants hold."""
@@ -292,6 +298,11 @@ def by_region(
         "present": np.array([part.present for part in parts])[region],
         "levels": np.array([part.levels for part in parts])[region],
         "laws": [(law, region == i) for i, law in enumerate(laws)],
+        "shapes": [
+            Shape(*each, region == i)
+            for i, part in enumerate(parts)
+            for each in part.shapes.items()
+        ],
         "walls": [wall for wall, _ in placed],
         "data": list(data.values()),
     }

@@ -3,10 +3,13 @@
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import numpy.typing as npt
 
 from whdg_fenicsx.data.coefficients import Coefficient, check_choice, positive_number
+from whdg_fenicsx.semiconductor.crystals import principal_values
 from whdg_fenicsx.semiconductor.impurities import Dopant, Ions, Slotboom
 from whdg_fenicsx.semiconductor.mobility import Mobility, check_mobility
 from whdg_fenicsx.semiconductor.parameters import (
@@ -27,7 +30,11 @@ BAND_DATA = {
 SPACE_CHARGE = Range(lambda v: np.abs(v) < 2e10, "is in C/m³, and cannot be so large")
 
 
-def _check_permittivity(permittivity: float) -> None:
+def _check_permittivity(permittivity: Any) -> None:
+    if np.ndim(permittivity) == 2:
+        for value in principal_values("permittivity", permittivity):
+            _check_permittivity(value)
+        return
     if not 0.999 < positive_number("permittivity", permittivity) / VACUUM_PERMITTIVITY < 1e6:
         raise ValueError(
             f"permittivity is in F/m, where that of vacuum is {VACUUM_PERMITTIVITY:.4g}: "
@@ -47,12 +54,12 @@ class Insulator:
     """A material without electrons and holes. With ions, it is an electrolyte.
 
     Attributes:
-        permittivity: In F/m.
+        permittivity: In F/m: a number, or for a crystal a matrix of numbers.
         ions: Its mobile `Ions`.
         charge: Its fixed charge in C/m³, as any scalar coefficient.
     """
 
-    permittivity: float
+    permittivity: float | npt.ArrayLike
     ions: Sequence[Ions] = ()
     charge: Coefficient = 0.0
 
@@ -71,9 +78,10 @@ class Semiconductor:
     ``dataclasses.replace`` makes a variant.
 
     Attributes:
-        permittivity: In F/m.
+        permittivity: In F/m: a number, or for a crystal a matrix of numbers.
         electron_mobility: In m²/(V s): any scalar coefficient, an expression of `FIELD` and
-            `IMPURITIES`, a `DopingMobility` or `CaugheyThomas`.
+            `IMPURITIES`, a `DopingMobility` or `CaugheyThomas`. For a crystal, a matrix of numbers,
+            or a UFL matrix times such an expression.
         hole_mobility: Likewise.
         intrinsic_density: In m⁻³.
         conduction_band_edge: In eV, where the potential is zero, as any scalar coefficient.
@@ -93,7 +101,7 @@ class Semiconductor:
         ions: Its mobile `Ions`.
     """
 
-    permittivity: float
+    permittivity: float | npt.ArrayLike
     electron_mobility: Mobility
     hole_mobility: Mobility
     intrinsic_density: float | None = None

@@ -3,7 +3,10 @@
 from dataclasses import dataclass
 from typing import Any
 
-from whdg_fenicsx.data.coefficients import Coefficient
+import ufl
+
+from whdg_fenicsx.data.coefficients import Coefficient, joined
+from whdg_fenicsx.semiconductor.crystals import is_crystalline, principal_values
 from whdg_fenicsx.semiconductor.parameters import FIELD, IMPURITIES, NOT_NEGATIVE, POSITIVE, Range
 
 _EXPONENT = Range(lambda v: 0 < v <= 10, "must lie between 0 and 10")
@@ -49,6 +52,11 @@ class CaugheyThomas:
     exponent: float
 
     def __post_init__(self) -> None:
+        if is_crystalline(self.low_field):
+            raise ValueError(
+                "The low_field of CaugheyThomas cannot be a matrix, since its axes would saturate "
+                "at different fields. Write a scalar law of FIELD times a UFL matrix."
+            )
         check_mobility("low_field", self.low_field)
         VELOCITY.check_coefficient("saturation_velocity", self.saturation_velocity)
         _EXPONENT.check("The exponent of CaugheyThomas", self.exponent)
@@ -59,7 +67,10 @@ type Mobility = Coefficient | DopingMobility | CaugheyThomas
 
 def check_mobility(name: str, mobility: Mobility) -> None:
     """A coefficient is checked where it is sampled, and a law at each solution."""
-    if not isinstance(mobility, DopingMobility | CaugheyThomas):
+    if is_crystalline(mobility):
+        if not isinstance(joined(mobility), ufl.core.expr.Expr):
+            principal_values(name, mobility)
+    elif not isinstance(mobility, DopingMobility | CaugheyThomas):
         POSITIVE.check_coefficient(name, mobility, field=True)
 
 

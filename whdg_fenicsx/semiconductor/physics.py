@@ -33,6 +33,7 @@ from whdg_fenicsx.semiconductor.contacts import (
     Schottky,
     Surface,
 )
+from whdg_fenicsx.semiconductor.crystals import in_mesh
 from whdg_fenicsx.semiconductor.impurities import Ions, Slotboom
 from whdg_fenicsx.semiconductor.materials import (
     BAND_DATA,
@@ -233,7 +234,9 @@ class Conductor(Medium):
             losses = [a + switch * b for a, b in zip(losses, centres.losses, strict=True)]
             charge, memories = charge + centres.charge, memories + centres.memories
         diffusivity = [
-            setting.written_out(mobility_term(name, getattr(material, name)))
+            setting.written_out(
+                mobility_term(name, in_mesh(name, getattr(material, name), setting.cells.dim)[0])
+            )
             * setting.thermal_voltage
             * self._ratio(i)
             for i, name in enumerate(("electron_mobility", "hole_mobility"))

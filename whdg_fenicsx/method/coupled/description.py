@@ -25,7 +25,9 @@ from whdg_fenicsx.data.laws import Law
 from whdg_fenicsx.data.watch import Datum, Watch
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.meshing.refinement import Refinement
+from whdg_fenicsx.method.coupled.barriers import Barrier
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
+from whdg_fenicsx.method.coupled.shapes import Shape
 
 
 @dataclass(frozen=True)
@@ -119,6 +121,8 @@ class Coupling(ABC):
         present: Whether [cell, species] the species lives there.
         levels: [cell, species]: at rest, a density is a multiple of exp(level + sign ψ).
         laws: Each with the flags of the cells that it holds in.
+        shapes: Those of the diffusivities and the permittivity that are matrices.
+        barriers: The resistances on interior facets.
         given: Which traces [facet, (ψ, species)] have given values.
         given_theta: The θ of the given traces of the species.
         electrodes: The facets whose potential a voltage sets, by name.
@@ -143,6 +147,8 @@ class Coupling(ABC):
     levels: np.ndarray
     laws: list[tuple[Law, np.ndarray]]
     walls: list[Wall] = field(default_factory=list)
+    shapes: list[Shape] = field(default_factory=list)
+    barriers: list[Barrier] = field(default_factory=list)
     given: np.ndarray
     given_theta: float
     electrodes: dict[str, np.ndarray] = field(default_factory=dict)
@@ -210,6 +216,8 @@ class Coupling(ABC):
             levels=refinement.inherit(self.levels),
             laws=[(law.carried(carry), refinement.inherit(cells)) for law, cells in self.laws],
             walls=[wall.refined(refinement) for wall in self.walls],
+            shapes=[shape.refined(refinement) for shape in self.shapes],
+            barriers=[barrier.refined(refinement) for barrier in self.barriers],
             given=on_facets(self.given),
             electrodes={name: on_facets(flags) for name, flags in self.electrodes.items()},
         )

@@ -1,7 +1,10 @@
 """The cells that no polynomial can serve, for other reasons than the potential."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from whdg_fenicsx.data.anisotropy import Anisotropy
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.coupled.state import CoupledState
@@ -58,6 +61,9 @@ def piling_cells(state: CoupledState) -> np.ndarray:
         mean = np.fmax(terms.diffusivity[species] @ spaces.weights, least)
         alpha = CellField(cells, 0, mean[:, None, None])
         transport = Transport(alpha, drift, None, alpha.scaled(0.0), None)
+        if (shape := model.shape(1 + species)) is not None:
+            size, anisotropy = Anisotropy.of_matrices(cells, shape.mean(axis=1))
+            transport = replace(transport, alpha=alpha.scaled(size), anisotropy=anisotropy)
         widening = find_widening(spaces, transport, _transfers(state, inputs, species), present)
         if widening is not None:
             flags[:, species] = np.einsum("cxx->c", widening) > cells.dim

@@ -26,6 +26,7 @@ class Laplacian:
         permittivity: What it was made for, times the thermal voltage [cell, point or 1].
         mean_permittivity: ε₀ [cell], likewise.
         softness: ε₀ / ε [cell, point], or None where that is 1.
+        skew: If ε is a matrix, the inverse of its `Shape` [cell, point or 1, x, x].
         stiffness: The rows above.
         field: To the coefficients of F.
         enrichment: To a potential of degree k + 1, whose further terms best fit the field.
@@ -34,9 +35,15 @@ class Laplacian:
     permittivity: np.ndarray
     mean_permittivity: np.ndarray
     softness: np.ndarray | None
+    skew: np.ndarray | None
     stiffness: np.ndarray
     field: np.ndarray
     enrichment: np.ndarray
+
+    def serves(self, permittivity: np.ndarray, skew: np.ndarray | None) -> bool:
+        """Whether it was made for these."""
+        same_skew = skew is None or self.skew is None or np.array_equal(skew, self.skew)
+        return same_skew and np.array_equal(permittivity, self.permittivity)
 
 
 @functools.cache
@@ -59,7 +66,9 @@ def _products(spaces: MixedSpaces, left: np.ndarray, metric: np.ndarray) -> np.n
     return times(values.reshape(*values.shape[:2], tested.shape[1]), tested.T).transpose(0, 2, 1)
 
 
-def create_laplacian(spaces: MixedSpaces, permittivity: np.ndarray) -> Laplacian:
+def create_laplacian(
+    spaces: MixedSpaces, permittivity: np.ndarray, skew: np.ndarray | None
+) -> Laplacian:
     """For a permittivity [cell, point or 1]."""
     cells, skeleton, size = spaces.cells, spaces.skeleton, spaces.density_size
     varies = permittivity.shape[1] > 1
@@ -71,14 +80,15 @@ def create_laplacian(spaces: MixedSpaces, permittivity: np.ndarray) -> Laplacian
         for rows in (spaces.potential_size, spaces.flux_size, len(spaces.table))
     )
     enrichment[:, :size, :size] = np.eye(size)
-    points = max(spaces.piola.shape[1], permittivity.shape[1])
+    points = max(spaces.piola.shape[1], permittivity.shape[1], 1 if skew is None else skew.shape[1])
     for batch in batches(cells.count, spaces.flux_size * (cells.dim * points + spaces.flux_size)):
         piola = spaces.piola[batch]
         # The Jacobian's transpose times the Piola map.
         determinant = (
             spaces.measure[batch, :points] / spaces.weights[:points] / cells.reference_volume
         )
-        metric = piola.transpose(0, 1, 3, 2) @ piola * determinant[..., None, None]
+        image = piola if skew is None else skew[batch] @ piola
+        metric = piola.transpose(0, 1, 3, 2) @ image * determinant[..., None, None]
         metric = metric if softness is None else metric * softness[batch, :, None, None]
         own = outflows[np.arange(skeleton.per_cell), skeleton.orientation[batch]]
         divergence = np.broadcast_to(spaces.divergence(), (len(own), spaces.flux_size, size))
@@ -87,4 +97,4 @@ def create_laplacian(spaces: MixedSpaces, permittivity: np.ndarray) -> Laplacian
         field[batch] = np.linalg.solve(mass, right)
         stiffness[batch] = right.transpose(0, 2, 1) @ field[batch] * mean[batch, None, None]
         enrichment[batch, size:] = -_products(spaces, fit, metric) @ field[batch]
-    return Laplacian(permittivity, mean, softness, stiffness, field, enrichment)
+    return Laplacian(permittivity, mean, softness, skew, stiffness, field, enrichment)

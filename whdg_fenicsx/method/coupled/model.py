@@ -12,11 +12,13 @@ from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.sampling import Samplers, sample_in_cells, sample_on_facets
 from whdg_fenicsx.data.translation import POTENTIAL_INPUTS
 from whdg_fenicsx.geometry.cells import ALL, Selection
+from whdg_fenicsx.method.coupled.barriers import Barriers
 from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.description import Coupling, Terms, by_role
 from whdg_fenicsx.method.coupled.laplacian import Laplacian, create_laplacian
 from whdg_fenicsx.method.coupled.mixed import MixedSpaces
 from whdg_fenicsx.method.coupled.neutrality import neutral_potential
+from whdg_fenicsx.method.coupled.shapes import sample_shapes
 from whdg_fenicsx.method.coupled.walls import SampledWall
 
 
@@ -33,6 +35,7 @@ class Model:
         curved: Whether [species] it has no valence, and a loss or a storage not linear in it.
         reads_flux: Whether the laws' inputs hold the fluxes.
         samplers: Those of the laws' fields.
+        shapes: The result of `sample_shapes`.
     """
 
     def __init__(self, coupling: Coupling, degree: int, rule: int | None = None) -> None:
@@ -89,10 +92,29 @@ class Model:
             )
             for wall, rule in zip(coupling.walls, self._rules, strict=True)
         ]
+        self.shapes = sample_shapes(coupling.shapes, self.cells, 1 + self.count, spaces.points)
+        self.barriers = Barriers(coupling.barriers, spaces, self.count)
         if coupling.has_potential:
             permittivity = coupling.thermal_voltage * coupling.permittivity(spaces.points)
-            if not (self._laplacian and np.array_equal(permittivity, self._laplacian.permittivity)):
-                self._laplacian = create_laplacian(spaces, permittivity)
+            skew = self.shape(0, inverse=True)
+            if not (self._laplacian and self._laplacian.serves(permittivity, skew)):
+                self._laplacian = create_laplacian(spaces, permittivity, skew)
+
+    def shape(self, field: int, inverse: bool = False) -> np.ndarray | None:
+        """S [cell, point or 1, x, x] of ψ or of 1 + a species, if it has one."""
+        if self.shapes is None or all(each.field != field for each in self.coupling.shapes):
+            return None
+        return self.shapes[:, field, int(inverse)]
+
+    @functools.cached_property
+    def conductances(self) -> np.ndarray:
+        """Those of `Vertices` [cell, species, edge]."""
+        vertices, shapes = self.spaces.vertices, [self.shape(1 + s) for s in range(self.count)]
+        own = [
+            vertices.conductances if S is None else vertices.conductances_for(S.mean(axis=1))
+            for S in shapes
+        ]
+        return np.stack(own, axis=1)
 
     def resampled(self, resurvey: bool = False) -> Self:
         """The model with the data as they are now. Their surveys stay, unless asked for anew."""
@@ -101,6 +123,7 @@ class Model:
             model.coupling = replace(self.coupling)
         for stale in (
             "charges",
+            "conductances",
             "neutral_potential",
             "richer",
             "richer_alike",

@@ -60,6 +60,8 @@ def create_regimes(
     model: Model, kinds: np.ndarray, theta: np.ndarray, sigma: np.ndarray
 ) -> Regimes:
     """Complete the cells' choices: a trace takes the shape of the weighted cells beside it."""
+    # A monotone cell has no flux of its own for a barrier to act on.
+    kinds = np.where(model.barriers.cells & (kinds >= Regime.MONOTONE), Regime.WEIGHTED, kinds)
     weighted, fixed = (kinds == Regime.WEIGHTED) & model.present, model.fixed[:, 1:]
     values = np.hstack([theta * weighted, weighted, kinds >= Regime.MONOTONE])
     sums = model.skeleton.sum_from_cells(values).reshape(-1, 3, model.count)

@@ -6,9 +6,10 @@ be sign × (ψ less its mean in K), and δ̂ the same for a facet's trace of ψ.
     μ_K = exp(-s δ),    u = Y exp(θ δ),    û = Ŷ exp(θ̂ δ̂),
 
 where Y and Ŷ are polynomials, and the share s is 1 in a weighted cell and 0 in an upwind one. The
-drift that the weight does not carry is b = β + (1 - s) D ∇δ. Q, W and xi test J, Y and Ŷ.
+drift that the weight does not carry is b = β + (1 - s) D S ∇δ. Q, W and xi test J, Y and Ŷ.
 
-Under a symmetry, J and V hold the girth g; see `MixedSpaces`.
+S is the `Shape` of a diffusivity that is a matrix, or 1. Under a symmetry, J and V hold
+the girth; see `MixedSpaces`.
 """
 
 from dataclasses import dataclass
@@ -41,6 +42,7 @@ class SpeciesForms:
 
     Attributes:
         level_step: The cell's level less the facet's.
+        barrier: The resistance of a `Barrier`, times its partition; or 0.
         V: The projection of b to the fluxes, whose normal part is upwinded.
     """
 
@@ -50,6 +52,9 @@ class SpeciesForms:
     theta: Any
     facet_theta: Any
     level_step: Any
+    barrier: Any
+    shape: Any
+    inverse_shape: Any
     J: Any
     Y: Any
     Yhat: Any
@@ -70,26 +75,34 @@ class SpeciesForms:
         delta = self.sign * (self.psi.trace - self.psi.trace_mean)
         return self.Yhat * ufl.exp(self.facet_theta * delta + self.level_step)
 
+    @property
+    def _seen(self) -> Any:
+        """The trace on the cell's own side of a barrier."""
+        return self.uhat + self.barrier * inner(self.J, self.n) / self.girth
+
     def _mu(self, psi: Any) -> Any:
         """The weight μ_K. On the facets it takes the trace of ψ, so that equilibrium is exact."""
         return ufl.exp(-self.share * self.sign * (psi - self.psi.mean))
 
     def remainder(self, D: Any, beta: Any) -> Any:
         """The drift b."""
-        return beta - (1 - self.share) * self.sign * D * self.psi.field
+        return beta - (1 - self.share) * self.sign * D * (self.shape * self.psi.field)
 
     def _penalty(self) -> Any:
         inside = self.u * self._mu(self.psi.value) / self._mu(self.psi.trace)
-        return ufl.max_value(-inner(self.V, self.n), 0) * (inside - self.uhat)
+        return ufl.max_value(-inner(self.V, self.n), 0) * (inside - self._seen)
 
     def flux_law(self, D: Any, b: Any, drag: Any, Q: Any) -> ufl.Form:
         """The weighted flux law, integrated by parts. The drag is that of `drag.py`."""
         mu = self._mu(self.psi.value)
         resistance = 1 / D + self.share * drag * ufl.max_value(self.u, 0)
         return (
-            mu * resistance * inner(self.J / self.girth - b * self.u, Q) * self.dx
+            mu
+            * resistance
+            * inner(self.inverse_shape * (self.J / self.girth - b * self.u), Q)
+            * self.dx
             - mu * self.u * div(Q) * self.dx
-            + self._mu(self.psi.trace) * self.uhat * inner(Q, self.n) * self.ds
+            + self._mu(self.psi.trace) * self._seen * inner(Q, self.n) * self.ds
         )
 
     def balance(self, lost: Any, W: Any) -> ufl.Form:

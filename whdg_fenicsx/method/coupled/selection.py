@@ -122,7 +122,12 @@ def _theta_by_flux(state: CoupledState) -> np.ndarray:
     deltas = state.deltas(spaces.table) * state.regimes.weighted.T[..., None]
     weights = spaces.weights * np.exp(-deltas)
     actual = (weights * along).sum(axis=2)
-    drift = (weights * inputs[: model.count] * (slope**2).sum(axis=1)).sum(axis=2)
+    squares = np.repeat((slope**2).sum(axis=1)[None], model.count, axis=0)
+    for s in range(model.count):
+        if (shape := model.shape(1 + s)) is not None:
+            column = slope.transpose(0, 2, 1)[..., None]
+            squares[s] = (column * (shape @ column)).sum(axis=(2, 3))
+    drift = (weights * inputs[: model.count] * squares).sum(axis=2)
     share = np.divide(actual, drift, out=np.ones_like(drift), where=drift > 0)
     return np.where(state.peclets > _FLAT, np.clip(1.5 - 2 * share.T, 0, 1), 1.0)
 

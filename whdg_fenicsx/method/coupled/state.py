@@ -259,6 +259,10 @@ class CoupledState:
         laplacian = self.model.laplacian
         mixed = np.einsum("ciu,cu->ci", laplacian.field, self.potential_unknowns())
         values = self.model.spaces.flux_values(mixed)
+        if laplacian.skew is not None:
+            values = (laplacian.skew @ values.transpose(1, 2, 0)[..., None])[..., 0].transpose(
+                2, 0, 1
+            )
         return values if laplacian.softness is None else values * laplacian.softness
 
     def inputs(self) -> np.ndarray:
@@ -296,7 +300,7 @@ class CoupledState:
             mean * bernoulli(-climbs) * u[:, ends],
         )
         slowing = 1 + self.drag * np.maximum(np.minimum(forth, back), 0)
-        return spaces.vertices.conductances[cells] * (forth - back) / slowing
+        return model.conductances[cells, species] * (forth - back) / slowing
 
     def flux_values(self, inputs: np.ndarray) -> np.ndarray:
         """J [species, x, cell, point]. A monotone cell has its mean, given the laws' `inputs`."""

@@ -6,7 +6,7 @@ import basix
 import numpy as np
 from basix import CellType
 
-from whdg_fenicsx.geometry.cells import Selection
+from whdg_fenicsx.geometry.cells import Cells, Selection
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets, polynomials
 
@@ -86,6 +86,17 @@ class Vertices:
 
     @functools.cached_property
     def conductances(self) -> np.ndarray:
+        """Those of the edges [cell, edge]."""
+        return self._conductances(self._cells)
+
+    def conductances_for(self, shapes: np.ndarray) -> np.ndarray:
+        """The same under matrices [cell, x, x] that multiply the diffusivity."""
+        roots = np.linalg.cholesky(shapes)
+        sizes = np.linalg.det(roots)[:, None] ** (1 / self._cells.dim)
+        frames = np.linalg.inv(roots) * sizes[..., None]
+        return sizes**2 * self._conductances(self._cells.stretched(frames))
+
+    def _conductances(self, cells: Cells) -> np.ndarray:
         """Weights ω [cell, edge] with Σ ω (u_i - u_j)² ≈ ∫ |∇u|² over the edges.
 
         They are those of linear elements, integrated at the vertices. An obtuse angle makes one
@@ -93,7 +104,7 @@ class Vertices:
         than it should in any direction: a false resistance shows in the error estimate, where a
         short circuit would not.
         """
-        cells, cell = self._cells, self._cells.type
+        cell = cells.type
         if cells.dim == 1:
             return np.repeat(cells.volume[:, None] / cells.jacobian[:, 0] ** 2, 2, axis=1)
         slopes = hat_coefficients(cell) @ polynomials.derivatives(cell, 1) @ corner_table(cell, 1)

@@ -60,7 +60,8 @@ def _differ(model: Model, other: Model) -> bool:
     def samples(of: Model) -> list[np.ndarray]:
         laws = [*of.laws, *(wall.law for wall in of.walls)]
         # The first parameter is the forcing.
-        return [_at_zero(of), *(a for law in laws for a in (law.fields, law.parameters[1:]))]
+        data = [a for law in laws for a in (law.fields, law.parameters[1:])]
+        return [_at_zero(of), *data, *([] if of.shapes is None else [of.shapes])]
 
     return anywhere(model.cells.comm, not all(map(np.array_equal, samples(model), samples(other))))
 

@@ -68,7 +68,13 @@ def jump_complaints(state: CoupledState) -> Iterator[str]:
     )
     for species, means in enumerate(sides):
         present, scale = model.present[:, species], largest(comm, np.abs(means)) or 1.0
-        shared = model.average_on_facets(means[..., None], present)[skeleton.cell_facets, 0]
+        # Partitions and barriers make true jumps.
+        steps = model.levels[:, species, None] - model.facet_levels[skeleton.cell_facets, species]
+        shared = model.average_on_facets((means * np.exp(-steps))[..., None], present)
+        barred = skeleton.sum_over_cells(1.0 * (model.barriers.rows[:, species, :, None] >= 0))
+        shared = np.where(
+            barred[skeleton.cell_facets, 0], means, shared[skeleton.cell_facets, 0] * np.exp(steps)
+        )
         jumps, sizes = (
             total(comm, ((each / scale) ** 2).max(axis=1) * model.cells.volume * present)
             for each in (2 * (means - shared), means)
