@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.interfaces import Jumps
+from whdg_fenicsx.local.near_sides import Jumps
 from whdg_fenicsx.local.profile import Profile, project_profile
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces

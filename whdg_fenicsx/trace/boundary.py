@@ -25,7 +25,7 @@ from whdg_fenicsx.data.given import Equation
 from whdg_fenicsx.data.interfaces import select_interfaces
 from whdg_fenicsx.data.survey import Surveyor
 from whdg_fenicsx.data.transport import Transport
-from whdg_fenicsx.local.interfaces import Jumps
+from whdg_fenicsx.local.near_sides import Jumps
 from whdg_fenicsx.method.pileup import gain_in_capacity
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces
