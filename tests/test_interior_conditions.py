@@ -136,3 +136,22 @@ def test_gradients_and_changed_data():
 def test_a_bad_interface_is_refused(sheets, message):
     with pytest.raises(ValueError, match=message):
         whdg.DriftDiffusionProblem(unit_mesh("triangle", 4), reaction=1, bcs=sheets).solve()
+
+
+@pytest.mark.parametrize("upstream", [True, False])
+@pytest.mark.parametrize(("ratio", "resistance"), [(1e4, 0), (5, 1e5)])
+def test_a_fast_drift_piles_up_before_it(ratio, resistance, upstream):
+    """The layer is far thinner than a cell. In 1D the conservative form holds it exactly."""
+    sheet = whdg.Interface(side=first_half, partition=ratio, resistance=resistance)
+    if not upstream:
+        data = {"partition": 1 / ratio, "resistance": ratio * resistance}
+        sheet = whdg.Interface(side=lambda x: x[0] > 0.5, **data)
+
+    def held(msh, beta):
+        data = {"alpha": 1e-4, "beta": beta, "initial": lambda x: 1.0 * first_half(x)}
+        run = whdg.TransientProblem(msh, 2, bcs=[sheet], **data)
+        x, values, weights = samples(run.solve(1.5, 0.05, progress=False).u)
+        return np.average(values[0] * first_half(x), weights=weights)
+
+    expected = held(unit_mesh("interval", 32), 1)
+    assert held(unit_mesh("triangle", 8), (1, 0)) == pytest.approx(expected, abs=0.006)

@@ -58,9 +58,9 @@ def solve(
     spaces = Spaces(create_skeleton(cells, bcs), 0, conservative=True)
     equation = Equation(spaces.skeleton, 0, alpha, beta, potential, 0.0, source, None)
     boundary = Boundary(spaces, bcs, equation)
-    if boundary.jumps():
-        raise ValueError("The Scharfetter-Gummel scheme here takes no Interface with a jump.")
     transport = equation.sample_transport()
+    if boundary.jumps(transport):
+        raise ValueError("The Scharfetter-Gummel scheme here takes no Interface with a jump.")
     matrices = _outflow_matrices(transport)
     system = TraceSystem(spaces, lambda: matrices, transport, boundary, options)
 

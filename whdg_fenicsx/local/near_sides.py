@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
+from whdg_fenicsx.geometry.skeleton import Skeleton
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,6 +44,16 @@ class Jumps:
     def equals(self, other: Self) -> bool:
         """On this rank."""
         return all(map(np.array_equal, vars(self).values(), vars(other).values()))
+
+    def hurdles(self, skeleton: Skeleton) -> np.ndarray:
+        """[a or b, cell, local facet]: each side's trace is a × the other's + b × its outflow."""
+        own = np.zeros((*skeleton.cell_facets.shape, 2))
+        partitions, resistances = self.partitions[:, 0, 0], self.resistances[:, 0, 0]
+        own[self.cells, self.local] = np.column_stack([np.log(partitions), resistances])
+        logs, near = skeleton.sum_over_cells(own)[skeleton.cell_facets].transpose(2, 0, 1)
+        hurdles = np.array([np.exp(-logs), near * np.exp(-logs)])
+        hurdles[:, self.cells, self.local] = partitions, resistances
+        return hurdles
 
     def _by_cell(self, per_cell: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The cells, and their two matrices [cell, trace, trace]."""

@@ -33,7 +33,7 @@ def _added_diffusion(peclet: np.ndarray) -> np.ndarray:
 
 
 def _stopped_at_facets(
-    spaces: Spaces, transport: Transport, transfer: np.ndarray
+    spaces: Spaces, transport: Transport, transfer: np.ndarray, hurdles: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
     """The speed [cell, local facet] that runs into a facet and no further, and its normal."""
     cells, skeleton, drift = transport.drift.cells, spaces.skeleton, transport.drift
@@ -47,9 +47,14 @@ def _stopped_at_facets(
     areas = np.abs(cells.determinant)[:, None] * thinness
     speed = through / areas
     onward = speed - skeleton.sum_over_cells(through[..., None])[skeleton.cell_facets, 0] / areas
-    stopped = speed - _SLOWING * np.maximum(onward, 0)
+    onward, facet_areas = np.maximum(onward, 0), cells.volume[:, None] * thinness
+    passed = transfer[skeleton.cell_facets] / facet_areas
+    if hurdles is not None:
+        ratios, resistances = hurdles
+        onward /= ratios + onward * resistances * facet_areas
+        passed += onward * ((ratios != 1) | (resistances > 0))
+    stopped = speed - _SLOWING * onward
     # A wall holds mass back on the scale of a cell only if it passes less than diffusion would.
-    passed = transfer[skeleton.cell_facets] / (cells.volume[:, None] * thinness)
     diffusion = transport.alpha.mean * thinness * (spaces.degree + 1) * (spaces.degree + 2)
     stopped = np.maximum(stopped - passed, 0) * (diffusion / (diffusion + passed)) ** 2
     return stopped, normals / thinness[..., None]
@@ -85,10 +90,12 @@ def _stopped_inside(
     return own, np.maximum(np.maximum(sink, kink[own]) - slow[own], 0), directions
 
 
-def _stopped_nearby(spaces: Spaces, transport: Transport, transfer: np.ndarray) -> np.ndarray:
+def _stopped_nearby(
+    spaces: Spaces, transport: Transport, transfer: np.ndarray, hurdles: np.ndarray | None
+) -> np.ndarray:
     """Over all that touches a cell's vertices, sums [cell, :] of v², v³ and v n ⊗ n."""
     cells, skeleton = transport.drift.cells, spaces.skeleton
-    stopped, normals = _stopped_at_facets(spaces, transport, transfer)
+    stopped, normals = _stopped_at_facets(spaces, transport, transfer, hurdles)
     # Leaving out what diffusion outruns anyway keeps the sums short.
     slow = transport.alpha.mean[:, 0] / cells.sizes() / 10
     stopped -= slow[:, None]
@@ -107,7 +114,11 @@ def _stopped_nearby(spaces: Spaces, transport: Transport, transfer: np.ndarray) 
 
 
 def find_widening(
-    spaces: Spaces, transport: Transport, transfer: np.ndarray, eligible: np.ndarray
+    spaces: Spaces,
+    transport: Transport,
+    transfer: np.ndarray,
+    eligible: np.ndarray,
+    hurdles: np.ndarray | None = None,
 ) -> np.ndarray | None:
     """The matrices [cell, x, x] that multiply α, or None if all are the identity.
 
@@ -116,10 +127,11 @@ def find_widening(
         transport: The coefficients.
         transfer: By facet, the outflow of a unit trace, which is infinite where that is fixed.
         eligible: The cells that may be widened.
+        hurdles: Those of `Jumps`, if there are interfaces.
     """
     transport = transport.isotropic
     cells = transport.drift.cells
-    sums = _stopped_nearby(spaces, transport, transfer)
+    sums = _stopped_nearby(spaces, transport, transfer, hurdles)
     near = np.flatnonzero(eligible & (sums[:, 0] > 0))
     if not anywhere(cells.comm, len(near)):
         return None

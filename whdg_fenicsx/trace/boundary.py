@@ -189,7 +189,22 @@ class Boundary:
             blocks.append(rule.mass(rule.measure * velocity))
         return np.concatenate(facets), np.concatenate(blocks)
 
-    def jumps(self) -> Jumps | None:
+    def _layers_at(self, part: _Part, transport: Transport) -> np.ndarray:
+        """As in `_robin`, r and (1 - r) / β·n [which, near or far side, facet, 1]."""
+        skeleton, near = self._spaces.skeleton, part.side
+        assert near is not None
+        rule = FacetQuadrature(skeleton, part.flags, 0, 2 * self._spaces.degree + 2)
+        speed = np.einsum("fxq,fxq->fq", rule.restrict(transport.drift), rule.normals)
+        ratio = 1 / gain_in_capacity(transport, rule, speed)
+        delay = np.divide(1 - ratio, speed, out=np.zeros_like(speed), where=ratio < 1)
+        sides = np.zeros((*skeleton.cell_facets.shape, 2, 2))
+        sides[rule.cells, rule.local, :, 1 * ~near[rule.cells]] = (
+            np.array([ratio, delay]) @ rule.weights
+        ).T
+        sums = skeleton.sum_over_cells(sides.reshape(*sides.shape[:2], 4))
+        return sums[self._rule(part).facets].T.reshape(2, 2, -1, 1)
+
+    def jumps(self, transport: Transport) -> Jumps | None:
         """Those of the interfaces as they are now, if any has one."""
         found, comm = [], self._spaces.cells.comm
         for part in self._parts:
@@ -202,6 +217,10 @@ class Boundary:
                     raise ValueError(f"{part.samplers['partition'].name} must be positive.")
                 if checks_ranges.get() and anywhere(comm, resistance < 0):
                     raise ValueError(f"{part.samplers['resistance'].name} must not be negative.")
+                if transport.widening is not None:
+                    (near, far), delays = self._layers_at(part, transport)
+                    partition = partition * near / far
+                    resistance = far * resistance + delays[0] / partition + delays[1]
                 found.append(Jumps.sampled(rule, partition, resistance))
         return Jumps.joined(found)
 

@@ -82,7 +82,8 @@ def create_local_problem(
         unresolved &= trust_in_profile(transport) == 0
     if settings.widens and anywhere(spaces.cells.comm, unresolved):
         transfer = np.where(boundary.fixed, np.inf, boundary.leaks(boundary.exchange(transport)))
-        widening = find_widening(spaces, transport, transfer, unresolved)
+        hurdles = jumps.hurdles(spaces.skeleton) if (jumps := boundary.jumps(transport)) else None
+        widening = find_widening(spaces, transport, transfer, unresolved, hurdles)
         transport = replace(transport, widening=widening)
         # The weight would only make the paper's scheme lose the mass that gathers there.
         share = share * np.maximum(1 - transport.added_diffusion, 0)
@@ -115,7 +116,7 @@ def create_local_problem(
         tau=tau,
         upwind=np.full(count, float(settings.upwind)),
         rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
-        jumps=boundary.jumps(),
+        jumps=boundary.jumps(transport),
         tuned=settings.tuned,
         fitted=fitted,
         quadrature_degree=degree,
@@ -157,7 +158,10 @@ class Operator:
         if not self.transport.equals(transport):
             return False
         _, blocks = self._boundary.exchange(self.transport)
-        same, jumps = np.array_equal(blocks, self.system.exchange[1]), self._boundary.jumps()
+        same, jumps = (
+            np.array_equal(blocks, self.system.exchange[1]),
+            self._boundary.jumps(self.transport),
+        )
         if jumps and self.problem.jumps:
             same &= jumps.equals(self.problem.jumps)
         return not anywhere(self.spaces.cells.comm, not same)

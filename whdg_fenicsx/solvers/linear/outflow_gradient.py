@@ -37,7 +37,7 @@ def _check_unchanged(problem: Discretisation, state: State) -> None:
     )
     now = source.values, traces[boundary.fixed], given, boundary.exchange(state.transport)[1]
     then = state.source.values, state.traces[boundary.fixed], state.given, state.exchange
-    same, jumps = all(map(np.array_equal, now, then)), boundary.jumps()
+    same, jumps = all(map(np.array_equal, now, then)), boundary.jumps(state.transport)
     if jumps and local.jumps:
         same &= jumps.equals(local.jumps)
     if anywhere(problem.cells.comm, not same) or not transport.equals(state.transport):
