@@ -74,3 +74,14 @@ def test_what_never_leaves_is_noticed(degree):
         whdg.DriftDiffusionProblem(
             msh, degree, beta=lambda x: (0.5 - x[1], x[0] - 0.5), **data
         ).solve()
+
+
+@pytest.mark.parametrize("cell", ["interval", "quadrilateral"])
+def test_a_species_reacts_in_a_plug_flow(cell):
+    def error(n):
+        u = whdg.unknown(msh := unit_mesh(cell, n), "u")
+        data = {"drift": (1, 0)[: msh.topology.dim], "reaction": u, "bcs": THROUGH}
+        problem = whdg.CoupledProblem(msh, 2, species=[whdg.Species(u, diffusivity=0, **data)])
+        return whdg.norms.l2_error(problem.solve()[u], lambda x: 1 / (1 + x[0]))
+
+    assert np.log2(error(8) / error(16)) > 2.8

@@ -1,6 +1,5 @@
 """Check the equations of a `CoupledProblem`, and bind them to its mesh."""
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
@@ -16,6 +15,7 @@ from whdg_fenicsx.data.conditions import (
     Interface,
     Periodic,
     is_closed,
+    is_number,
     select_disjoint,
     select_region,
 )
@@ -132,8 +132,7 @@ def _check_equations(msh: mesh.Mesh, species: Sequence[Species], potential: Pois
 
 def _is_immobile(each: Species | Poisson) -> bool:
     """Such a species takes no conditions, not even periodic ones."""
-    diffusivity = each.diffusivity if isinstance(each, Species) else None
-    return isinstance(diffusivity, numbers.Real) and diffusivity == 0
+    return isinstance(each, Species) and each.drift is None and is_number(each.diffusivity, 0)
 
 
 def _conditions(

@@ -37,8 +37,8 @@ class Species:
 
     Args:
         unknown: The density u, from `unknown`.
-        diffusivity: A law. It must be positive, but may vanish with a density. The number 0
-            makes the species immobile. A matrix must be a scalar law times a known matrix.
+        diffusivity: A law. It must be positive, but may vanish with a density. With the number 0,
+            only the drift moves it. A matrix must be a scalar law times a known matrix.
         drift: A law for the velocity.
         valence: The charge number, by which the species moves in the problem's potential.
         storage: A law; by default u. With 0, the species is stationary at every moment.

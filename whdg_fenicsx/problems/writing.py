@@ -108,10 +108,10 @@ class LawWriter:
             return ufl.tr(self._matrix(name, each)) / self._cells.dim
         if not isinstance(value, numbers.Real):
             return self._guarded(name, value)
-        if value == 0 and each.drift is None and not (each.valence or each.bcs):
+        if value == 0 and not each.valence and (each.drift is not None or not each.bcs):
             return self._term(name, _IMMOBILE)
         if value == 0:
-            raise ValueError(f"{name} may be 0 only with no drift, no valence and no bcs.")
+            raise ValueError(f"{name} may be 0 only with no valence, and with a drift or no bcs.")
         return self._term(name, positive_number(name, value))
 
     def _drift(self, each: Species) -> Any:
