@@ -54,6 +54,19 @@ def test_fokker_planck(demo):
     assert number_after("Boltzmann profile:", output) < 1e-4
 
 
+def test_groundwater_plume(demo):
+    files = ["groundwater_plume.png", "groundwater_plume.bp/md.idx"]
+    output = demo("groundwater_plume.py", "--cells", 12, writes=files)
+    assert 2 < number_after("300 days:", output) < 8
+    assert number_after("In the end:", output) == pytest.approx(100, rel=2e-3)
+
+
+def test_coated_pipe(demo):
+    output = demo("coated_pipe.py", writes=["coated_pipe.png"])
+    expected = number_after("in series:", output)
+    assert number_after("Permeation:", output) == pytest.approx(expected, rel=1e-5)
+
+
 def test_adaptive_layer(demo):
     output = demo("adaptive_layer.py", "--rtol", 1e-3, writes=["indicator.png"])
     assert 1e-5 < number_after("True relative error:", output) < 1e-3
@@ -166,7 +179,7 @@ def test_device_demos_are_short(name):
 
 def test_every_demo_takes_help(monkeypatch, capsys):
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 17
+    assert len(scripts) == 19
     monkeypatch.setattr(sys, "argv", ["demo", "--help"])
     for script in scripts:
         with pytest.raises(SystemExit, match="0"):
