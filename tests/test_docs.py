@@ -24,7 +24,7 @@ def examples(page):
             (f"docs/{n}.md", 1)
             for n in ("accuracy", "device_laws", "sensitivities", "dynamics", "currents")
         ),
-        ("docs/periodic.md", 1),
+        *((f"docs/{n}.md", 1) for n in ("periodic", "transport")),
     ],
 )
 def test_examples(name, ranks, tmp_path):
