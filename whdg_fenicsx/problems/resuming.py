@@ -11,13 +11,15 @@ from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.meshing.counterparts import Counterparts, OtherMeshError
 from whdg_fenicsx.method.coupled.model import Model
-from whdg_fenicsx.method.coupled.restart import restored_state
+from whdg_fenicsx.method.coupled.restart import mean_densities, restored_state
 from whdg_fenicsx.problems.equations import Species
 from whdg_fenicsx.problems.snapshot import CoupledSolution, inside_of
 from whdg_fenicsx.solvers.coupled.evolution import Instant
 from whdg_fenicsx.solvers.time_steps import Timeline
 from whdg_fenicsx.support.errors import warn
-from whdg_fenicsx.support.parallel import anywhere
+from whdg_fenicsx.support.parallel import anywhere, totals
+
+_ROUND_OFF = 1e-11
 
 
 def _counterparts(source: Cells, target: Cells) -> Counterparts:
@@ -110,4 +112,9 @@ class Resumption:
         if anywhere(model.cells.comm, [(unknowns[k].values != v).any() for k, v in own.items()]):
             return None
         state = restored_state(model, unknowns, np.ones(len(coupling.electrodes)), 1.0)
+        # A cell whose vertices come in another order has other quadrature points.
+        comm, volume = model.cells.comm, model.cells.volume
+        moved = totals(comm, volume @ np.abs(mean_densities(state) - self._means))
+        if (moved > _ROUND_OFF * totals(comm, volume @ np.abs(self._means))).any():
+            return None
         return Instant(state, inside.speeds)

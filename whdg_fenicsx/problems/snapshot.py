@@ -16,7 +16,7 @@ from whdg_fenicsx.data.portable import CellData
 from whdg_fenicsx.data.symbols import Unknown
 from whdg_fenicsx.local.tensors import residuals
 from whdg_fenicsx.method.coupled.drawing import Profiles, output_degree
-from whdg_fenicsx.method.coupled.restart import Unknowns, unknowns_of
+from whdg_fenicsx.method.coupled.restart import Unknowns, mean_densities, unknowns_of
 from whdg_fenicsx.method.coupled.state import CoupledState
 from whdg_fenicsx.reference import elements
 from whdg_fenicsx.solvers.coupled.evolution import stored
@@ -113,10 +113,8 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         return (stored(self._state)[:, field - 1] * self._state.model.spaces.measure).sum(axis=1)
 
     def _inside(self) -> Inside:
-        state, model = self._state, self._state.model
-        measure, coupling = model.spaces.measure, model.coupling
-        means = np.einsum("scq,cq->cs", state.densities(), measure) / measure.sum(axis=1)[:, None]
-        parts = unknowns_of(state), CellData(model.cells, means), self._speeds
+        state, coupling = self._state, self._state.model.coupling
+        parts = unknowns_of(state), CellData(state.model.cells, mean_densities(state)), self._speeds
         return Inside(coupling.names, coupling.thermal_voltage, *parts)
 
     def outflow(self, key: Unknown | str, where: Where = None, side: Any = None) -> float:

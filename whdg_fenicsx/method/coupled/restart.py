@@ -13,6 +13,12 @@ from whdg_fenicsx.method.coupled.state import CoupledState
 type Unknowns = Mapping[str, CellData]
 
 
+def mean_densities(state: CoupledState) -> np.ndarray:
+    """Those [cell, species] over each cell."""
+    measure = state.model.spaces.measure
+    return np.einsum("scq,cq->cs", state.densities(), measure) / measure.sum(axis=1)[:, None]
+
+
 def unknowns_of(state: CoupledState) -> Unknowns:
     """All that Newton's method or a time step needs to go on from it."""
     model, regimes, spaces = state.model, state.regimes, state.model.spaces
