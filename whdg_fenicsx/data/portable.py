@@ -43,9 +43,29 @@ def _to_nodes(skeleton: Skeleton, degree: int, basis: np.ndarray | None) -> np.n
     return _snapped(matrices if basis is None else basis @ matrices)
 
 
-def _is_broken_flux(function: fem.Function) -> bool:
-    element = function.ufl_element()
-    return element.element_family == basix.ElementFamily.RT and element.discontinuous
+def _broken_fluxes(cell: CellType, degree: int) -> Any:
+    return basix.ufl.element("RT", cell, degree, discontinuous=True)
+
+
+def _in_plain_space(cells: Cells, function: fem.Function) -> fem.Function:
+    """The same Function in a Lagrange or a broken Raviart-Thomas space, and no part of another."""
+    V, element, shape = function.function_space, function.ufl_element(), function.ufl_shape
+    if function.dtype != np.float64 or element.is_quadrature or element.is_mixed:
+        raise ValueError(f"Interpolate {function.name!r} into a Lagrange space of float64 first.")
+    degree, family = element.embedded_superdegree, element.element_family
+    if is_lagrange(function) and V.dofmap.bs == math.prod(shape):
+        return function
+    if family == basix.ElementFamily.RT:
+        if (plain := _broken_fluxes(cells.type, degree)) == element and not V.component():
+            return function
+    elif family == basix.ElementFamily.P or cells.all_affine:
+        plain = "DG", degree, shape
+    else:
+        raise ValueError(
+            f"On curved cells, interpolate {function.name!r} into a Lagrange space first."
+        )
+    (copy := fem.Function(fem.functionspace(cells.msh, plain))).interpolate(function)
+    return copy
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,39 +134,26 @@ class CellData:
     @classmethod
     def of_function(cls, cells: Cells, function: fem.Function) -> Self:
         """From a Function on the cells' mesh. Collective."""
-        V, element, shape = function.function_space, function.ufl_element(), function.ufl_shape
-        is_plain = is_lagrange(function) and V.dofmap.bs == math.prod(shape)
-        if not (is_plain or (_is_broken_flux(function) and not V.component())):
-            if element.is_quadrature or element.is_mixed or not cells.all_affine:
-                raise ValueError(f"Interpolate {function.name!r} into a Lagrange space first.")
-            copy = fem.Function(
-                fem.functionspace(cells.msh, ("DG", element.embedded_superdegree, shape))
-            )
-            copy.interpolate(function)
-            return cls.of_function(cells, copy)
-        degree = element.embedded_superdegree
+        function = _in_plain_space(cells, function)
+        V, degree = function.function_space, function.ufl_element().embedded_superdegree
         table = _snapped(V.element.basix_element.tabulate(0, lattice(cells.type, degree))[0])
         dofs = function.x.array.reshape(-1, V.dofmap.bs)[V.dofmap.list[: cells.count]]
         values = np.tensordot(dofs, table.transpose(1, 2, 0), (1, 0))
-        values = values.reshape(cells.count, *shape, len(table))
-        return cls(cells, values, degree, piola=not is_plain)
+        values = values.reshape(cells.count, *function.ufl_shape, len(table))
+        return cls(cells, values, degree, piola=not is_lagrange(function))
 
     def function(self, blank_of: Callable[[Any], fem.Function], name: str) -> fem.Function:
         """The reverse, discontinuous, given `Spaces.blank`. Collective."""
         assert self.degree is not None
-        cell, degree, count, shape = (
-            self.cells.type,
-            self.degree,
-            self.cells.count,
-            self.values.shape,
-        )
+        cell, count, degree = self.cells.type, self.cells.count, self.degree
+        shape = self.values.shape[1:-1]
         if self.piola:
-            blank = blank_of(basix.ufl.element("RT", cell, degree, discontinuous=True))
+            blank = blank_of(_broken_fluxes(cell, degree))
         else:
-            blank = blank_of(("DG", degree, shape[1:-1]))
+            blank = blank_of(("DG", degree, shape))
         element = blank.function_space.element.basix_element
         values = times(self.values, resampling(cell, degree, lattice(cell, degree), element.points))
-        values = values.reshape(count, math.prod(shape[1:-1]), len(element.points))
+        values = values.reshape(count, math.prod(shape), len(element.points))
         if self.piola:
             matrix = element.interpolation_matrix
             values = (values.reshape(count, matrix.shape[1]) @ matrix.T)[:, None]
