@@ -53,11 +53,10 @@ class _Nodes:
             ranges[1] + unresolved,
             ranges[2],
         )
-        cells, species = np.indices(self.fall.shape, sparse=True)
-        self.rise = (
-            logs[deltas.argmax(axis=0), cells, species]
-            - logs[deltas.argmin(axis=0), cells, species]
-        )
+        # Along an electrode δ is even, and round-off must not choose among its nodes.
+        ends = deltas > deltas.max(axis=0) - _FLAT, deltas < deltas.min(axis=0) + _FLAT
+        top, bottom = ((logs * end).sum(axis=0) / np.maximum(end.sum(axis=0), 1) for end in ends)
+        self.rise = top - bottom
 
     def weighted_theta(self) -> np.ndarray:
         """θ for a cell that becomes weighted, and has no flux yet to tell by."""
