@@ -24,7 +24,7 @@ def examples(page):
             (f"docs/{n}.md", 1)
             for n in ("accuracy", "device_laws", "sensitivities", "dynamics", "currents")
         ),
-        *((f"docs/{n}.md", 1) for n in ("periodic", "transport")),
+        *((f"docs/{n}.md", 1) for n in ("periodic", "transport", "saving")),
     ],
 )
 def test_examples(name, ranks, tmp_path):
