@@ -12,6 +12,7 @@ import numpy as np
 from running import print_table
 
 sys.path += [str(Path(__file__).parents[1] / folder) for folder in ("tests", "demos")]
+import transport_trials
 import trials
 
 COUNTS = {
@@ -20,6 +21,10 @@ COUNTS = {
     "spots": 200,
     "wells": 100,
     "runs": 150,
+    "shells": 200,
+    "crystals": 100,
+    "vessels": 150,
+    "puffs": 100,
     "devices": 330,
     "laws": 330,
     "signals": 220,
@@ -28,7 +33,8 @@ COUNTS = {
 
 
 def judge(task: tuple[str, int]) -> trials.Verdict:
-    return trials.judge(getattr(trials, task[0]), task[1])
+    kind = getattr(trials, task[0], None) or getattr(transport_trials, task[0])
+    return trials.judge(kind, task[1])
 
 
 def row(kind: str, verdicts: list[trials.Verdict]) -> dict[str, object]:

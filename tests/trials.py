@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import box_dynamics
 import numpy as np
+import ufl
 from box_method import NoReferenceError
 from dolfinx import fem
 from law_stacks import random_case_with_laws
@@ -55,18 +56,26 @@ class Dice:
         return whdg.solve_to_tolerance(problem, self.rtol, max_cells=MAX_CELLS[self.dim], **options)
 
 
-def distance(u, exact, breaks=()):
-    """The relative L² error. In 1D the points crowd towards the nodes and the data's breaks."""
+def distance(u, exact, breaks=(), power=0):
+    """The relative L² error, weighted by x[0] to a power.
+
+    In 1D the points crowd towards the nodes and the data's breaks.
+    """
     msh = u.function_space.mesh
     if msh.topology.dim > 1:
-        size = whdg.norms.l2_error(fem.Function(u.function_space), exact, 16)
-        return whdg.norms.l2_error(u, exact, 16) / size
+        root = ufl.SpatialCoordinate(msh)[0] ** (power / 2)
+
+        def weighted(x):
+            return x[0] ** (power / 2) * exact(x)
+
+        size = whdg.norms.l2_error(fem.Function(u.function_space), weighted, 16)
+        return whdg.norms.l2_error(root * u if power else u, weighted, 16) / size
     nodes = np.unique(np.concatenate([*msh.comm.allgather(msh.geometry.x[:, 0]), breaks]))
     half = np.r_[0, np.geomspace(1e-7, 0.5, 12)]
     cuts = np.unique(nodes[:-1, None] + np.diff(nodes)[:, None] * np.r_[half, 1 - half])
     points, weights = np.polynomial.legendre.leggauss(5)
     x = (cuts[:-1, None] + np.diff(cuts)[:, None] * (points + 1) / 2).ravel()
-    weights, right = (np.diff(cuts)[:, None] * weights / 2).ravel(), exact(x[None])
+    weights, right = (np.diff(cuts)[:, None] * weights / 2).ravel() * x**power, exact(x[None])
     error = np.sqrt(weights @ (whdg.evaluate(u, x) - right) ** 2)
     return error / np.sqrt(weights @ right**2)
 
