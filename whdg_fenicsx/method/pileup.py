@@ -25,6 +25,8 @@ RESOLVED_PECLET = 8.0
 _STEEPNESS = 3.0
 # A drift that goes on beyond a facet at less than 1 / this of its speed is being stopped.
 _SLOWING = 4.0
+# The most by which α across a layer may exceed α along it, which round-off would drown otherwise.
+_CONTRAST = 1e8
 
 
 def _added_diffusion(peclet: np.ndarray) -> np.ndarray:
@@ -152,6 +154,7 @@ def find_widening(
     if not anywhere(cells.comm, added):
         return None
     widening = np.tile(identity, (cells.count, 1, 1))
+    widening[near] *= np.maximum(added[:, -1:, None] / _CONTRAST, 1)
     widening[near] += axes * added[:, None] @ axes.transpose(0, 2, 1) + sliding[..., None] * along
     return widening
 
