@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from exact import max_error
+from exact import cell_masses, max_error, trace_points
 from meshes import left, right, unit_mesh
 
 import whdg_fenicsx as whdg
@@ -53,6 +53,23 @@ def test_it_may_vanish_in_a_part_of_the_mesh():
     data = {"alpha": lambda x: 1.0 * (x[0] > 0.5), "bcs": [THROUGH[0], whdg.Dirichlet(0, right)]}
     u = whdg.DriftDiffusionProblem(unit_mesh("interval", 8), 3, beta=1, **data).solve().u
     assert max_error(u, lambda x: np.where(x[0] < 0.5, 1, -np.expm1(x[0] - 1))) < 1e-6
+
+
+@pytest.mark.parametrize("data", [{"alpha": 0}, {"alpha": 1e-25}, {"alpha": 0, "beta": 1e-20}])
+def test_traces_follow_a_density_that_cannot_move(data):
+    msh, ramp = unit_mesh("interval", 30), lambda x: 1 + x[0]
+    bcs = [whdg.Dirichlet(ramp)]
+    run = whdg.TransientProblem(msh, 2, initial=ramp, bcs=bcs, **data).solve(1, progress=False)
+    assert np.allclose(run.trace.x.array, ramp(trace_points(run)), rtol=1e-8)
+    assert run.error < 1e-8
+
+
+@pytest.mark.parametrize("cell", ["triangle", "tetrahedron"])
+def test_a_wall_gathers_what_drifts_into_it(cell):
+    msh = unit_mesh(cell, 3)
+    data = {"alpha": 0, "beta": np.eye(msh.topology.dim)[0], "bcs": [THROUGH[0]]}
+    u = whdg.TransientProblem(msh, initial=1, **data).solve(0.5, 0.1, progress=False).u
+    assert cell_masses(u)[1].sum() == pytest.approx(1.5, rel=1e-9)
 
 
 def test_a_wave_goes_round_a_ring():

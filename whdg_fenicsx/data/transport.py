@@ -9,6 +9,9 @@ from whdg_fenicsx.data.anisotropy import Anisotropy
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.support.parallel import anywhere
 
+# A cell is stagnant if its reaction is this many times as fast as anything that crosses it.
+_STAGNANT = 1e12
+
 
 @dataclass(frozen=True, eq=False)
 class Transport:
@@ -76,6 +79,13 @@ class Transport:
         if self.anisotropy is None:
             return self.alpha.mean[:, 0]
         return self.alpha.mean[:, 0] * np.linalg.eigvalsh(self.anisotropy.conductivity())[:, -1]
+
+    @functools.cached_property
+    def stagnant(self) -> np.ndarray:
+        """The cells whose outflow would drown in the round-off of source - reaction u."""
+        sizes, drift = self.alpha.cells.sizes(), np.abs(self.drift.values).sum(axis=(1, 2))
+        speeds = drift + self.greatest_alpha() / sizes
+        return np.abs(self.reaction.mean[:, 0]) * sizes > _STAGNANT * speeds
 
     def resisted(self, vector: CellField, narrowing: np.ndarray | None = None) -> CellField:
         """A vector field times the inverse of the matrix that multiplies α."""

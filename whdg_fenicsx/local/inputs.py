@@ -21,6 +21,7 @@ class LocalProblem:
     Attributes:
         narrowing: With `turning`, the matrix of `forms.Scheme`: turning narrowing turning.
         turning: Q⁻¹ of `Anisotropy`, where that varies within the cells.
+        stagnant: As in `Transport`.
         upwind: 1 in the cells where the remainder is upwinded, else 0.
         rest: The cells that hold the profile of a density at rest, if any do.
         jumps: Those at interfaces, if there are any.
@@ -36,6 +37,7 @@ class LocalProblem:
     weight: Weight
     full_weight: Weight
     reaction: CellField
+    stagnant: np.ndarray
     tau: np.ndarray
     upwind: np.ndarray
     rest: Rest | None

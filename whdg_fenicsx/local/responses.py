@@ -1,5 +1,6 @@
 """The local problems of all cells, solved for any traces and any load."""
 
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
@@ -57,20 +58,25 @@ def _condense_interval(
 
 
 def condensed_batches(
-    spaces: Spaces, assemblers: Assemblers, loads: np.ndarray, out: np.ndarray | None = None
+    problem: LocalProblem, assemblers: Assemblers, loads: np.ndarray, out: np.ndarray | None = None
 ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of cells with their maps [cell, (J, U, outflow), (trace, load)].
 
     Args:
-        spaces: The spaces.
+        problem: The data.
         assemblers: The cells to go through, and their assemblers.
         loads: The loads [cell, W, load] whose responses are wanted.
         out: Each cell's map goes to its own place here, and this is what is yielded.
     """
+    spaces = problem.spaces
     rows, columns = spaces.tensor_size, spaces.tensor_size + loads.shape[2]
     orientation = TraceOrientation(spaces.skeleton, spaces.degree)
-    for assembler, served in assemblers:
-        for cells, tensors in interleaved_batches(served, rows, columns):
+    # Under a symmetry, the order of intervals can meet a zero pivot.
+    are_intervals = spaces.conservative and spaces.cells.dim == 1 and not spaces.cells.symmetry
+    balance_first = are_intervals & ~problem.stagnant
+    for (assembler, served), reordered in itertools.product(assemblers, (False, True)):
+        alike = served[balance_first[served] == reordered]
+        for cells, tensors in interleaved_batches(alike, rows, columns):
             assembler.tensors(cells, tensors)
             orientation.apply(cells, tensors)
             interleave(-loads[cells], tensors[:, spaces.flux_size : spaces.local_size, rows:])
@@ -79,8 +85,7 @@ def condensed_batches(
                 response = np.empty((len(cells), rows, columns - spaces.local_size))
             else:
                 places, response = cells, out
-            # Under a symmetry, that order can meet a zero pivot.
-            if spaces.conservative and spaces.cells.dim == 1 and not spaces.cells.symmetry:
+            if reordered:
                 _condense_interval(spaces, places, tensors, response)
             else:
                 condense(places, tensors, spaces.local_size, spaces.flux_size, response)
@@ -118,7 +123,7 @@ class LocalSolvers:
         shape = len(loads), self._spaces.tensor_size, self._traces + loads.shape[2]
         with collectively(self._spaces.cells.comm):
             response = np.empty(shape)
-            for _ in condensed_batches(self._spaces, self._assemblers, loads, response):
+            for _ in condensed_batches(self._problem, self._assemblers, loads, response):
                 pass
             if self._spaces.conservative and self._spaces.cells.dim == 1:
                 self.losses = mend_outflows(self._problem, loads, response)

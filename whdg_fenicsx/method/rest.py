@@ -133,7 +133,7 @@ def trust_in_profile(transport: Transport) -> np.ndarray:
 
     A flat cell cannot tell jumps on its facets apart. And one shape cannot stand for a well and a
     barrier in one interval, as in the ripples of a drift that stops abruptly there. In 2D and 3D
-    such a cell is widened first.
+    such a cell is widened first. A stagnant interval could not take its outflows from its balance.
     """
     drift, cells = transport.drift, transport.isotropic.drift.cells
     if cells.dim > 1:
@@ -148,7 +148,7 @@ def trust_in_profile(transport: Transport) -> np.ndarray:
     steps = drift.at((np.arange(64)[:, None] + 0.5) / 64, own)[:, 0] / 64
     exponent = np.cumsum(steps * cells.flat_volume[own, None] / transport.alpha.mean[own], axis=1)
     ripples[own] = np.minimum(_deepest_dip(exponent), _deepest_dip(-exponent))
-    return np.clip(2 - ripples / _RIPPLE, 0, 1)
+    return np.clip(2 - ripples / _RIPPLE, 0, 1) * ~transport.stagnant
 
 
 def find_rest(

@@ -34,6 +34,7 @@ def solve_local(solution: Solution) -> fem.Function:
         state.local,
         spaces=spaces,
         reaction=state.local.reaction.of_degree(0).scaled(0.0),
+        stagnant=np.zeros(cells.count, dtype=bool),
         quadrature_degree=state.local.quadrature_degree + 2,
     )
     steep = cell_peclet(state.transport, problem.full_weight) > STEEP_PECLET
@@ -56,7 +57,7 @@ def solve_local(solution: Solution) -> fem.Function:
     if anywhere(cells.comm, steep):
         values = improved_density(state).values
     with collectively(cells.comm):
-        for own, response in condensed_batches(spaces, assemblers, np.dstack([unit_loads, loads])):
+        for own, response in condensed_batches(problem, assemblers, np.dstack([unit_loads, loads])):
             # Columns: the traces, the added constant, and the known source.
             density = response[:, spaces.flux_size : spaces.local_size]
             mass = (cells.measure(rule, own) @ table.T)[:, None] @ density

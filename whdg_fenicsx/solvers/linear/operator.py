@@ -113,6 +113,7 @@ def create_local_problem(
         weight,
         full,
         transport.reaction,
+        stagnant=transport.stagnant,
         tau=tau,
         upwind=np.full(count, float(settings.upwind)),
         rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
