@@ -47,6 +47,19 @@ def test_deep_wells_share_the_mass_by_their_depth():
     assert solution.trace.x.array == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.parametrize("method", ["whdg", "hdg"])
+def test_refinement_finds_the_well_that_leaks(method):
+    def potential(x):
+        return 6 * np.sin(2 * np.pi * x[0] - 1.5) - 0.3 * x[0]
+
+    data = {"potential": potential, "mass": 1, "method": method}
+    problem = whdg.DriftDiffusionProblem(unit_mesh("interval", 12), 2, **data)
+    u = whdg.solve_to_tolerance(problem, 1e-3, max_cells=300).solution.u
+    whole = quad(lambda x: np.exp(-potential([x])), 0, 1)[0]
+    error = whdg.norms.l2_error(u, lambda x: np.exp(-potential(x)) / whole)
+    assert error < 1e-3 * whdg.norms.l2_error(u)
+
+
 def test_a_narrow_well_to_a_tolerance():
     def potential(x):
         return 400 * ((x[0] - 0.7) ** 2 + (x[1] - 0.4) ** 2)

@@ -17,6 +17,7 @@ from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest, total
@@ -92,18 +93,52 @@ def _check_is_balanced(state: State) -> None:
         )
 
 
-def with_mass(operator: Operator, anchor: np.ndarray, source: CellField, mass: float) -> State:
-    """The solution, from an operator with this anchor."""
+def _without_source(operator: Operator) -> State:
+    """The response to a feed at the anchor, which raises a unit trace there."""
+    assert operator.anchor is not None
+    feed = operator.anchor[:, None] * np.eye(operator.spaces.trace_size)[0]
+    nothing = CellField.constant(operator.spaces.cells, 0)
+    return operator.respond(nothing, -feed * operator.system.anchor_rate)
+
+
+def _at_fixed_mass(operator: Operator, density: np.ndarray, chosen: np.ndarray) -> np.ndarray:
+    """A goal less the multiple of the mass with which the state of no source is worth nothing."""
+    rest, cells, degree = _without_source(operator), operator.spaces.cells, operator.spaces.degree
+    around, rule = (
+        chosen[operator.spaces.skeleton.unjoined.cell_facets],
+        degree + cells.measure_degree,
+    )
+    worth = (density * rest.density.values[:, 0]).sum() + rest.outflows[around, 0].sum()
+    table = polynomials.tabulate(cells.type, degree, polynomials.plain_rule(cells.type, rule)[0])
+    return density - total(cells.comm, worth) / _mass(rest) * cells.measure(rule) @ table.T
+
+
+def closed_adjoint(
+    operator: Operator, state: State, density: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A goal's `density` and its `Operator.adjoint`, such that the anchor plays no part in them."""
+    cells, density = operator.spaces.cells, _at_fixed_mass(operator, density, chosen)
+    adjoint = operator.adjoint(density, chosen)
+    # Its level is free. This one blames the cells that lose mass, not those that get it back.
+    held = np.abs(state.density.physical_mean()) * cells.volume
+    level = total(cells.comm, adjoint[:, :, 0].mean(axis=1) * held)
+    adjoint[:, :, 0] -= level / (total(cells.comm, held) or 1.0)
+    return density, adjoint
+
+
+def with_mass(operator: Operator, source: CellField, mass: float) -> State:
+    """The solution, from an operator with an anchor."""
     spaces, driven = operator.spaces, operator.solve(source)
     _check_is_balanced(driven)
-    nothing, feed = source.of_degree(0).scaled(0.0), anchor[:, None] * np.eye(spaces.trace_size)[0]
-    parts = [rest := operator.respond(nothing, -feed * operator.system.anchor_rate)]
+    parts = [rest := _without_source(operator)]
     # What the paper's scheme loses, and what the data leave over, is made up for in proportion to
     # the density.
     parts.append(operator.respond(rest.density))
 
     def at_anchor(state: State) -> float:
-        return total(spaces.cells.comm, (state.traces * feed)[: spaces.skeleton.owned])
+        return total(
+            spaces.cells.comm, (state.traces[:, 0] * operator.anchor)[: spaces.skeleton.owned]
+        )
 
     excess = at_anchor(rest) - 1 if not spaces.conservative else 0.0
     matrix = [[_mass(each) for each in parts], [excess, at_anchor(parts[1])]]

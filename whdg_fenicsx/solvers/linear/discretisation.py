@@ -152,7 +152,7 @@ class Discretisation:
 
         anchor = find_anchor(transport, self.boundary, operator_for)
         self._operators[0.0] = operator = operator_for(transport, anchor)
-        state = with_mass(operator, anchor, source, mass.at_position(np.zeros(3)))
+        state = with_mass(operator, source, mass.at_position(np.zeros(3)))
         self._warn_of_lost_mass(*effect_of_lost_mass(operator, state, self.boundary))
         return state
 

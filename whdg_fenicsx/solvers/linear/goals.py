@@ -12,6 +12,7 @@ import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.reference import facets
+from whdg_fenicsx.solvers.linear.closed import closed_adjoint
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.fit import fitted_density
 from whdg_fenicsx.solvers.linear.outflows import outflow, term_sizes
@@ -61,7 +62,10 @@ def _origins(
     reached, outflows = richer.operator.in_cells(traces, better.source)
     outflows[:, :, :size] -= state.outflows
     reached[:, : state.density.values.shape[2]] -= state.density.values[:, 0]
-    adjoint = richer.operator.adjoint(density, chosen)
+    if richer.mass:
+        density, adjoint = closed_adjoint(richer.operator, state, density, chosen)
+    else:
+        adjoint = richer.operator.adjoint(density, chosen)
     return np.einsum("cft,cft->c", adjoint, outflows) + np.einsum("cw,cw->c", density, reached)
 
 

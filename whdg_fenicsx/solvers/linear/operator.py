@@ -139,6 +139,7 @@ class Operator:
         anchor: np.ndarray | None = None,
     ) -> None:
         self.spaces, self._boundary, self._cautious = spaces, boundary, cautious
+        self.anchor = anchor
         # Conservative steps measure their own round-off, in `balance.py`. So does a solve without
         # widening, by its jumps.
         self._checked = settings.widens and not (settings.in_time and spaces.conservative)
