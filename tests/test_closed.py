@@ -39,9 +39,7 @@ def test_deep_wells_share_the_mass_by_their_depth():
         return 3200 * (x[0] - 0.2) ** 2 * (x[0] - 0.8) ** 2 * 8 + 5 * x[0]
 
     msh = shuffled_mesh("interval", 40)
-    solution = whdg.DriftDiffusionProblem(
-        msh, 2, potential=potential, mass=1, method="conservative"
-    ).solve()
+    solution = whdg.DriftDiffusionProblem(msh, 2, potential=potential, mass=1).solve()
     whole = quad(lambda x: np.exp(-potential([x])), 0, 1, points=[0.2, 0.8])[0]
     expected = np.exp(-potential(trace_points(solution))) / whole
     assert solution.trace.x.array == pytest.approx(expected, rel=1e-3, abs=0)

@@ -1,7 +1,7 @@
 """The stationary drift-diffusion problem."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 from dolfinx import fem, mesh
 
@@ -20,6 +20,13 @@ from whdg_fenicsx.trace.options import SolverOptions
 type Method = Literal["whdg", "conservative", "hdg"]
 
 
+class _Unchosen(str):
+    """The default method, which can be told from a user's choice of the same name."""
+
+
+_WHDG = cast("Method", _Unchosen("whdg"))
+
+
 class DriftDiffusionProblem:
     """j = β u - α ∇u and div j + reaction u = source, by a hybridizable DG method.
 
@@ -36,7 +43,7 @@ class DriftDiffusionProblem:
         reaction: The rate of loss.
         bcs: Conditions on facets. The rest of the boundary has zero total flux.
         method: ``"whdg"``, the paper's; ``"conservative"``, its form that conserves mass;
-            or ``"hdg"``, standard upwind HDG.
+            or ``"hdg"``, standard upwind HDG. With a `mass`, the default is the conservative form.
         tau: The stabilisation τ > 0, a velocity, as a number or by cell. By default it follows
             from the problem's scales. The conservative form needs none and ignores it.
         max_peclet: The cell Péclet number beyond which the weight is limited and the rest of
@@ -71,7 +78,7 @@ class DriftDiffusionProblem:
         source: Coefficient | PointSource = 0.0,
         reaction: Coefficient = 0.0,
         bcs: Sequence[Condition] = (),
-        method: Method = "whdg",
+        method: Method = _WHDG,
         tau: Coefficient | None = None,
         max_peclet: float | None = None,
         petsc_options: Mapping[str, Any] | None = None,
@@ -85,6 +92,8 @@ class DriftDiffusionProblem:
     ) -> None:
         degree = whole_number("degree", degree, 0)
         check_choice("method", method, ("whdg", "conservative", "hdg"))
+        if method is _WHDG:
+            method = "whdg" if mass is None else "conservative"
         check_choice("assembly", assembly, ("auto", "ufl"))
         if max_peclet is not None:
             max_peclet = positive_number("max_peclet", max_peclet, infinite=True)
