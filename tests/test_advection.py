@@ -49,6 +49,21 @@ def test_it_has_full_order(name, method, degree):
     assert np.log2(coarse / fine) > degree + 0.8
 
 
+@pytest.mark.parametrize("method", ["whdg", "conservative"])
+@pytest.mark.parametrize("cell", ["interval", "triangle"])
+def test_a_tolerance_is_met_with_facets_along_the_flow(cell, method):
+    def exact(x):
+        return (1 + x[0]) ** -2.0
+
+    msh = unit_mesh(cell, 4)
+    data = {"alpha": 0, "reaction": 1, "bcs": THROUGH, "method": method}
+    data["beta"] = lambda x: np.outer(np.eye(msh.topology.dim)[0], 1 + x[0])
+    problem = whdg.DriftDiffusionProblem(msh, 2, **data)
+    solution = whdg.solve_to_tolerance(problem, 1e-4, max_cells=500).solution
+    assert whdg.norms.l2_error(solution.u, exact) < 1e-4 * whdg.norms.l2_error(solution.u)
+    assert solution.trace.x.array == pytest.approx(exact(trace_points(solution)), rel=2e-3)
+
+
 def test_it_may_vanish_in_a_part_of_the_mesh():
     data = {"alpha": lambda x: 1.0 * (x[0] > 0.5), "bcs": [THROUGH[0], whdg.Dirichlet(0, right)]}
     u = whdg.DriftDiffusionProblem(unit_mesh("interval", 8), 3, beta=1, **data).solve().u

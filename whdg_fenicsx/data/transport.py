@@ -11,6 +11,8 @@ from whdg_fenicsx.support.parallel import anywhere
 
 # A cell is stagnant if its reaction is this many times as fast as anything that crosses it.
 _STAGNANT = 1e12
+# Beyond this Péclet number, the drift's round-off would show in what diffusion alone determines.
+_LOST_PECLET = 1e8
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +88,11 @@ class Transport:
         sizes, drift = self.alpha.cells.sizes(), np.abs(self.drift.values).sum(axis=(1, 2))
         speeds = drift + self.greatest_alpha() / sizes
         return np.abs(self.reaction.mean[:, 0]) * sizes > _STAGNANT * speeds
+
+    def missing_diffusion(self) -> np.ndarray:
+        """The speed [cell] by which α / h falls short of outweighing the drift's round-off."""
+        diffusion = self.alpha.mean[:, 0] / self.alpha.cells.sizes()
+        return np.maximum(self.drift.magnitude() / _LOST_PECLET - diffusion, 0)
 
     def resisted(self, vector: CellField, narrowing: np.ndarray | None = None) -> CellField:
         """A vector field times the inverse of the matrix that multiplies α."""

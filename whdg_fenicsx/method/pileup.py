@@ -27,6 +27,8 @@ _STEEPNESS = 3.0
 _SLOWING = 4.0
 # The most by which α across a layer may exceed α along it, which round-off would drown otherwise.
 _CONTRAST = 1e8
+# A drift along a facet may seem to cross it by this share of its speed.
+_ROUND_OFF = 1e-12
 
 
 def _added_diffusion(peclet: np.ndarray) -> np.ndarray:
@@ -99,7 +101,9 @@ def _stopped_nearby(
     cells, skeleton = transport.drift.cells, spaces.skeleton
     stopped, normals = _stopped_at_facets(spaces, transport, transfer, hurdles)
     # Leaving out what diffusion outruns anyway keeps the sums short.
-    slow = transport.alpha.mean[:, 0] / cells.sizes() / 10
+    slow = (
+        transport.alpha.mean[:, 0] / cells.sizes() / 10 + _ROUND_OFF * transport.drift.magnitude()
+    )
     stopped -= slow[:, None]
     converging, inside, compressed = _stopped_inside(spaces, transport, slow)
     cell, facet = np.nonzero(stopped > 0)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import ufl
+from basix import CellType
 from ufl import grad, inner
 
 from whdg_fenicsx.data.fields import CellField
@@ -68,11 +69,25 @@ def _fit_on_affine_cells(state: State) -> np.ndarray:
     return result
 
 
+def _fit_to_traces(state: State) -> np.ndarray:
+    """On intervals, from the jumps to the traces, which needs no division by α."""
+    cell, degree, ends = CellType.interval, state.density.degree + 1, np.array([[0.0], [1.0]])
+    derivatives = polynomials.derivatives(cell, degree)[0, 1:]
+    jumps = state.traces_of_cells()[..., 0] - state.density.at(ends)[:, 0]
+    lifts = np.linalg.solve(
+        derivatives @ derivatives.T, derivatives @ polynomials.tabulate(cell, degree, ends)
+    )
+    return state.density.of_degree(degree).values[:, 0, 1:] + (jumps * [-1, 1]) @ lifts.T
+
+
 def fitted_density(state: State) -> CellField:
     """U_* as a field."""
     cells = state.local.spaces.cells
     simple = cells.all_affine and state.transport.alpha.trimmed().degree == 0
     simple &= state.local.turning is None
     slopes = _fit_on_affine_cells(state) if simple else _fit_with_forms(state)
+    if cells.dim == 1 and state.local.spaces.conservative:
+        drowned = state.transport.missing_diffusion() > 0
+        slopes[drowned] = _fit_to_traces(state)[drowned]
     field = CellField(cells, state.density.degree + 1, np.pad(slopes, ((0, 0), (1, 0)))[:, None])
     return field.with_mean(state.density.physical_mean())

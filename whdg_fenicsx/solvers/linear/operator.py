@@ -97,6 +97,9 @@ def create_local_problem(
         # Under an interval's sharp weight, τ would only add a false flux at its downstream end.
         fading = (2 / np.maximum(weight.peclet * (spaces.cells.dim == 1), 2)) ** 2
         tau = default_tau(transport, (share if settings.upwind else 1) * fading)
+    if spaces.cells.dim > 1 and (spaces.conservative or not transport.tau):
+        # On a facet along the flow, nothing else would tie the trace to the cells.
+        tau = tau + transport.missing_diffusion()
     degree = settings.quadrature_degree or (
         _plain_degree(spaces, weight.peclet, fitted) + spaces.cells.power
     )
