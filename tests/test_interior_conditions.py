@@ -99,6 +99,17 @@ def test_an_inclusion_soaks_up_its_share():
         assert max_error(solution.u, lambda x: np.where(inside(x), 3, 1 / 3)) < 1e-10
 
 
+def test_a_polygon_may_stand_for_a_round_side():
+    def rounded(x):
+        offsets = x - 0.5
+        return offsets * np.abs(offsets).max(axis=0) / np.maximum(np.hypot(*offsets), 1e-9)
+
+    sheet = whdg.Interface(side=lambda x: np.hypot(x[0], x[1]) < 0.25, partition=3)
+    msh = shuffled_mesh("triangle", 4, rounded)
+    solution = whdg.DriftDiffusionProblem(msh, bcs=[sheet, whdg.Dirichlet(1)]).solve()
+    assert whdg.evaluate(solution, [(0.1, 0.1), (0.3, 0.1)]) == pytest.approx([3, 1])
+
+
 def test_a_coated_pipe_to_a_tolerance():
     sheet = whdg.Interface(side=first_half, partition=1e-3, resistance=7)
     bcs = [whdg.Dirichlet(1, lambda x: x[0] < 0.11), whdg.Dirichlet(0, right), sheet]
@@ -125,6 +136,9 @@ def test_gradients_and_changed_data():
     ("sheets", "message"),
     [
         ([whdg.Interface(middle, partition=2)], "needs a side"),
+        ([whdg.Interface(side=lambda x: x[0] < 0.53, partition=2)], "ends within a cell"),
+        ([whdg.Interface(side=lambda x: x[0] + x[1] < 1, partition=2)], "ends within a cell"),
+        ([whdg.Interface(first_half, source=1)], "marks whole cells"),
         ([whdg.Interface(left, source=1)], "no interior facet"),
         ([whdg.Interface(lambda x: np.isclose(x[0], 0.4), source=1)], "selects no facet"),
         ([whdg.Interface(middle, lambda x: x[0] < 0.3, partition=2)], "does not lie between"),
