@@ -190,6 +190,17 @@ def test_a_point_mass_spreads_into_barenblatts_profile():
     assert whdg.norms.l2_error(solution[u], exact) < 0.02 * whdg.norms.l2_error(solution[u])
 
 
+def test_a_point_mass_in_a_medium_with_a_capacity():
+    u = whdg.unknown(msh := unit_mesh("interval", 16), "u")
+    slug = whdg.Species(u, diffusivity=0.02, storage=2 * u, initial=whdg.PointSource(0.48))
+    found = whdg.CoupledProblem(msh, 3, species=[slug]).advance(0.5, 0.01, **QUIET)[u]
+    width = 4 * 0.01 * 0.5
+    assert (
+        max_error(found, lambda x: np.exp(-((x[0] - 0.48) ** 2) / width) / np.sqrt(np.pi * width))
+        < 5e-3
+    )
+
+
 @pytest.mark.parametrize("cell", ["interval", "triangle"])
 def test_a_membrane_with_two_partitions_and_a_resistance(cell):
     def membrane(x):

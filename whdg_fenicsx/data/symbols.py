@@ -8,7 +8,7 @@ import basix.ufl
 import numpy as np
 import ufl
 from ufl.algorithms import expand_derivatives
-from ufl.algorithms.analysis import has_type
+from ufl.algorithms.analysis import extract_type, has_type
 from ufl.algorithms.replace import Replacer
 from ufl.corealg.map_dag import map_expr_dag
 
@@ -114,6 +114,13 @@ class Memory:
 def substituted(expression: Any, terms: dict[Any, Any]) -> Any:
     """Like ``ufl.replace``, whose caches would keep every mesh alive."""
     return map_expr_dag(Replacer(terms), ufl.as_ufl(expression))
+
+
+def is_linear(expression: Any, density: Unknown) -> bool:
+    """Whether its slope by the density holds no unknown. So it is for all but UFL expressions."""
+    if not isinstance(expression, ufl.core.expr.Expr):
+        return True
+    return not extract_type(expand_derivatives(ufl.diff(expression, density)), Unknown)
 
 
 def without_dips(

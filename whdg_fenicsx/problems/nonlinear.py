@@ -13,6 +13,7 @@ from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.summaries import Summary
 from whdg_fenicsx.data.sums import Sum
 from whdg_fenicsx.data.survey import Surveyor
+from whdg_fenicsx.data.symbols import is_linear
 from whdg_fenicsx.geometry.cells import Cells, Symmetry
 from whdg_fenicsx.meshing.features import cut_at_features
 from whdg_fenicsx.method.coupled.model import Model
@@ -47,8 +48,7 @@ def _initial_density(model: Model, index: int, each: Species) -> np.ndarray:
     values = np.sum([_sampled(model, index, sampler) for sampler in initial.samplers], axis=0)
     if not initial.points:
         return values
-    storing = 2 * model.count + index, index
-    if each.valence or any(storing in law.curved for law, _ in model.coupling.laws):
+    if each.valence or not is_linear(each.storage, each.unknown):
         raise ValueError(
             f"{each.unknown} has a valence or a storage that is not linear, so its initial density "
             "cannot hold a PointSource. Give it a narrow hill that the mesh resolves."
