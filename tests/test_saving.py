@@ -184,6 +184,12 @@ def test_a_start_that_does_not_fit_is_refused(reloaded):
             plume(other, loaded)
     with pytest.warns(whdg.AccuracyWarning, match="time 0.1, but the run starts at 0"):
         whdg.TransientProblem(msh, initial=loaded, time=fem.Constant(msh, 0.0))
+    with pytest.raises(ValueError, match="solved with symmetry=None"):
+        whdg.TransientProblem(msh, initial=loaded, symmetry="cylindrical")
+    with pytest.raises(TypeError, match="Pass one of them"):
+        whdg.TransientProblem(msh, initial=[loaded, loaded])
+    with pytest.raises(TypeError, match="the path first"):
+        whdg.save(loaded, "run.h5")
     with pytest.raises(TypeError, match="must be a CoupledSolution"):
         electrolyte(msh, loaded)
     salt, lone = whdg.load(SAMPLE)[2], unit_mesh("quadrilateral", 2)

@@ -131,6 +131,10 @@ def is_lagrange(value: Any) -> bool:
 def is_matrix(name: str, value: Coefficient, cells: Cells) -> bool:
     """Whether a coefficient that may be a scalar or a matrix is the latter. Collective."""
     value = _normalise(name, value)
+    if isinstance(value, np.ndarray) and value.shape == (cells.dim,) and cells.dim > 1:
+        raise ValueError(
+            f"{name} must be a scalar or a matrix. For one value an axis, use np.diag."
+        )
     if isinstance(value, np.ndarray | ufl.core.expr.Expr):
         return len(value.shape if isinstance(value, np.ndarray) else value.ufl_shape) == 2
     shape: tuple[int, ...] = ()

@@ -44,6 +44,15 @@ def on_mesh(function: fem.Function, cells: Cells) -> fem.Function:
     return _function(_counterparts(data.cells, cells).carry(data), function.name)
 
 
+def check_symmetry(source: Cells, target: Cells) -> None:
+    """It is easy to state a problem again without it."""
+    if source.symmetry != target.symmetry:
+        raise ValueError(
+            f"initial was solved with symmetry={source.symmetry!r}, but this problem has "
+            f"{target.symmetry!r}. To start from its densities anyway, pass them as Functions."
+        )
+
+
 def warn_of_another_time(timeline: Timeline, time: float) -> None:
     """It is easy to run a script again with its Constant still at the first run's start."""
     if time and not np.isclose(timeline.time, time, rtol=1e-12, atol=0):
@@ -61,6 +70,7 @@ class Resumption:
             raise TypeError(f"initial must be a CoupledSolution, not {type(result).__name__}.")
         self._inside = inside = inside_of(result)
         self.names, source = inside.species, inside.means.cells
+        check_symmetry(source, cells)
         carry = _counterparts(source, cells).carry
         self._unknowns = {key: carry(data) for key, data in inside.unknowns.items()}
         self._means = carry(inside.means).values
@@ -101,7 +111,6 @@ class Resumption:
             self.names != coupling.names
             or unknowns["amplitude"].degree != model.spaces.degree
             or inside.thermal_voltage != coupling.thermal_voltage
-            or inside.means.cells.symmetry != model.cells.symmetry
         ):
             return None
         own = {

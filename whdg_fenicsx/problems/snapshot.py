@@ -129,7 +129,9 @@ class CoupledSolution(Mapping[Unknown | str, fem.Function]):
         """
         skeleton, field = self._skeleton, self._fields[self._name(key)]
         if side is None:
-            chosen = select_facets(skeleton, where, "outflow's where")[skeleton.cell_facets]
+            chosen = select_facets(skeleton, where, "Without a side, outflow's where")[
+                skeleton.cell_facets
+            ]
         else:
             chosen = select_sides(skeleton, where, side, "outflow")
         return total(skeleton.comm, self._outflows(field)[chosen])

@@ -66,7 +66,9 @@ class Solution:
         if side is not None:
             sides = select_sides(ledger.skeleton, where, side, "outflow")
             return total(ledger.skeleton.comm, ledger.outflows[sides])
-        return ledger.outflow(select_facets(ledger.skeleton, where, "outflow's where"))
+        return ledger.outflow(
+            select_facets(ledger.skeleton, where, "Without a side, outflow's where")
+        )
 
     def gradient(self, parameter: Parameters, where: Where = None) -> Any:
         """The derivative of ``outflow(where)`` by a Constant or a Function, on this mesh.

@@ -10,9 +10,10 @@ from dolfinx import fem, mesh
 from whdg_fenicsx.data.coefficients import Coefficient
 from whdg_fenicsx.data.point_sources import PointSource
 from whdg_fenicsx.data.sums import Sum
-from whdg_fenicsx.problems.resuming import on_mesh, warn_of_another_time
-from whdg_fenicsx.problems.solution import Solution, speeds_of
+from whdg_fenicsx.problems.resuming import check_symmetry, on_mesh, warn_of_another_time
+from whdg_fenicsx.problems.solution import Solution, cells_of, speeds_of
 from whdg_fenicsx.problems.stationary import DriftDiffusionProblem, Method, discretisation_of
+from whdg_fenicsx.problems.tolerance import AdaptiveResult
 from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.marching import Marching
 from whdg_fenicsx.solvers.runs import Plan, Runner
@@ -41,7 +42,7 @@ class TransientProblem:
         msh: mesh.Mesh,
         degree: int = 1,
         *,
-        initial: Coefficient | PointSource | Solution,
+        initial: Coefficient | PointSource | Solution | AdaptiveResult,
         time: fem.Constant | None = None,
         scheme: Literal["sdirk2", "euler"] = "sdirk2",
         method: Method = "conservative",
@@ -58,7 +59,12 @@ class TransientProblem:
         stages = Discretisation(statement, stated.spaces.skeleton)
         self._cells, self._timeline = stages.cells, Timeline(stages.cells.comm, time, scheme)
         speeds = None
+        if isinstance(initial, AdaptiveResult):
+            initial = initial.solution
+        if isinstance(initial, list) and any(isinstance(each, Solution) for each in initial):
+            raise TypeError("initial is a series of solutions. Pass one of them, such as [-1].")
         if isinstance(initial, Solution):
+            check_symmetry(cells_of(initial), self._cells)
             self._timeline.time = initial.time if time is None else self._timeline.time
             if type(initial) is not Solution:  # It has been loaded.
                 warn_of_another_time(self._timeline, initial.time)

@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import os
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from operator import attrgetter
@@ -154,6 +155,8 @@ def save(path: PathLike, result: Any) -> None:
             `OperatingPoint`, `Curve`, `SolarCell`, `Transient` or `Admittance`; or a series of
             those, such as the ``steps`` of a problem, which are written as they come.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError("save takes the path first, and then the result.")
     target, interruptions = Path(path), list[BaseException]()
     comm, result = _peeked(result)
     with collectively(comm):

@@ -41,8 +41,9 @@ def data_complaints(model: Model, tolerated: float) -> Iterator[str]:
     """Of data whose `Model.data_doubts` are larger than this."""
     for name, parts in model.data_doubts().items():
         if total(model.cells.comm, parts) > tolerated:
+            name = name[0].lower() + name[1:].rstrip(",")
             yield (
-                f"The mesh does not resolve {name[0].lower()}{name[1:]}, which varies within the "
+                f"The mesh does not resolve {name}, which varies within the "
                 f"cell at {model.cells.locate_worst(parts)} enough to change the solution."
             )
 
