@@ -26,13 +26,15 @@ def default_tau(transport: Transport, not_upwinded: np.ndarray) -> np.ndarray:
         not_upwinded: The share [cell] of the drift that upwinding leaves to τ.
     """
     cells, drift = transport.alpha.cells, transport.drift.mean
-    diffusion = transport.greatest_alpha() / cells.extent
+    lengths = np.full(cells.count, cells.extent)
+    if cells.symmetry:
+        # No polynomial is a flux that falls with the radius, and a smaller τ would choke it.
+        lengths = np.minimum(lengths, 2 / cells.power * cells.midpoints()[:, 0])
     speed = np.sqrt(np.einsum("cx,cx->c", drift, drift))
     if transport.pierced is not None:
         # A point source leaves its cell across the jumps, which are as large as 1 / τ.
-        diffusion = np.where(
-            transport.pierced, 4 * diffusion * cells.extent / cells.sizes(), diffusion
-        )
+        lengths = np.where(transport.pierced, np.minimum(lengths, cells.sizes() / 4), lengths)
+    diffusion = transport.greatest_alpha() / lengths
     slowness = transport.crossing_time or total(cells.comm, crossing_times(transport))
     transit = not_upwinded * np.minimum(speed, total(cells.comm, cells.volume) / slowness)
     return (1 if cells.dim == 1 else 6) * diffusion + transit / 4
