@@ -89,6 +89,13 @@ class Transport:
         speeds = drift + self.greatest_alpha() / sizes
         return np.abs(self.reaction.mean[:, 0]) * sizes > _STAGNANT * speeds
 
+    def fanning(self, points: np.ndarray) -> np.ndarray:
+        """What a symmetry adds [cell, point] to the divergence of a drift that leaves the axis."""
+        cells = self.drift.cells
+        if not cells.symmetry:
+            return np.zeros((cells.count, len(points)))
+        return cells.power * np.maximum(self.drift.at(points)[:, 0], 0) / cells.positions(points)[0]
+
     def missing_diffusion(self) -> np.ndarray:
         """The speed [cell] by which α / h falls short of outweighing the drift's round-off."""
         diffusion = self.alpha.mean[:, 0] / self.alpha.cells.sizes()
@@ -111,6 +118,16 @@ class Transport:
     def widened(self) -> np.ndarray:
         """The cells whose `widening` is not the identity."""
         return self.added_diffusion > 0
+
+    def gathering(self) -> np.ndarray:
+        """Up to 1, the drift that a widened cell stops over that which clears it [cell].
+
+        The drift's projection has small kinks everywhere. Those are widened too, but gather little.
+        """
+        inverse, drift = self.isotropic.alpha.cells.inverse, self.isotropic.drift
+        stopped = (1 + self.added_diffusion) * self.alpha.mean[:, 0]
+        stopped *= np.einsum("cax,cax->c", inverse, inverse)
+        return stopped / np.maximum(stopped, drift.magnitude() / drift.cells.extent)
 
     @functools.cached_property
     def narrowing(self) -> np.ndarray | None:

@@ -72,12 +72,13 @@ def _squared_widths(cells: Cells, own: np.ndarray) -> np.ndarray:
 
 
 def _stopped_inside(
-    spaces: Spaces, transport: Transport, slow: np.ndarray
+    spaces: Spaces, given: Transport, slow: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Cells with a sink or a kink, by how much the drift into it exceeds `slow`, and its axes."""
-    cells, drift = transport.drift.cells, transport.drift
-    divergence, (points, _) = drift.divergence(), polynomials.projection(cells.type, drift.degree)
-    compression = -divergence.at(points)[:, 0].min(axis=1) * cells.sizes()
+    cells, drift = given.isotropic.drift.cells, given.isotropic.drift
+    points, to_coefficients = polynomials.projection(cells.type, drift.degree)
+    divergence, fanning = drift.divergence(), given.fanning(points)
+    compression = -(divergence.at(points)[:, 0] + fanning).min(axis=1) * cells.sizes()
     # For a smooth drift the highest modes are of order k + 1, and so cost no order.
     rough = drift.values[:, :, polynomials.count(cells.type, spaces.degree) :]
     kink = np.minimum(2 * np.sqrt(np.einsum("cxp,cxp->c", rough, rough)), compression)
@@ -90,14 +91,16 @@ def _stopped_inside(
     strains /= strains.max(axis=1, keepdims=True)
     directions = axes * strains[:, None] @ axes.transpose(0, 2, 1)
     squares = np.einsum("cxy,cxy->c", directions, _squared_widths(cells, own)) / strains.sum(axis=1)
-    sink = -divergence.mean[own, 0] * np.sqrt(squares) - passing[own]
+    means = divergence.mean[own, 0] + fanning[own] @ to_coefficients[:, 0]
+    sink = -means * np.sqrt(squares) - passing[own]
     return own, np.maximum(np.maximum(sink, kink[own]) - slow[own], 0), directions
 
 
 def _stopped_nearby(
-    spaces: Spaces, transport: Transport, transfer: np.ndarray, hurdles: np.ndarray | None
+    spaces: Spaces, given: Transport, transfer: np.ndarray, hurdles: np.ndarray | None
 ) -> np.ndarray:
     """Over all that touches a cell's vertices, sums [cell, :] of v², v³ and v n ⊗ n."""
+    transport = given.isotropic
     cells, skeleton = transport.drift.cells, spaces.skeleton
     stopped, normals = _stopped_at_facets(spaces, transport, transfer, hurdles)
     # Leaving out what diffusion outruns anyway keeps the sums short.
@@ -105,7 +108,7 @@ def _stopped_nearby(
         transport.alpha.mean[:, 0] / cells.sizes() / 10 + _ROUND_OFF * transport.drift.magnitude()
     )
     stopped -= slow[:, None]
-    converging, inside, compressed = _stopped_inside(spaces, transport, slow)
+    converging, inside, compressed = _stopped_inside(spaces, given, slow)
     cell, facet = np.nonzero(stopped > 0)
     across = normals[cell, facet]
     corners = skeleton.cell_vertices[cell[:, None], facets.facet_vertices(cells.type)[facet]]
@@ -135,9 +138,8 @@ def find_widening(
         eligible: The cells that may be widened.
         hurdles: Those of `Jumps`, if there are interfaces.
     """
-    transport = transport.isotropic
+    sums, transport = _stopped_nearby(spaces, transport, transfer, hurdles), transport.isotropic
     cells = transport.drift.cells
-    sums = _stopped_nearby(spaces, transport, transfer, hurdles)
     near = np.flatnonzero(eligible & (sums[:, 0] > 0))
     if not anywhere(cells.comm, len(near)):
         return None

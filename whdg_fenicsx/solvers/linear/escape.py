@@ -9,6 +9,7 @@ import numpy as np
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.geometry.seams import Seam
 from whdg_fenicsx.method.weight import cell_peclet
+from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.solvers.linear.balance import balanced
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
@@ -59,7 +60,8 @@ def _gathering_rate(state: State) -> float:
     offsets = (x := state.density.cells.midpoints()) - average(x)
     spread = average(offsets[:, :, None] * offsets[:, None])
     if abs(average(np.sign(state.density.physical_mean()))) > 1 / 2:
-        return -np.trace(gradient)
+        points, weights = polynomials.plain_rule(state.density.cells.type, 2)
+        return -np.trace(gradient) - float(average(state.transport.fanning(points) @ weights))
     return -np.sum(gradient * spread) / np.trace(spread)
 
 

@@ -40,7 +40,7 @@ def layer_errors(state: State, fitted: CellField) -> np.ndarray:
     if transport.widening is None:
         return norms
     added, shape = transport.added_diffusion, fitted.with_mean(np.zeros(cells.count))
-    return norms + shape.scaled(added / (1 + added)).cell_norms()
+    return norms + shape.scaled(added / (1 + added) * transport.gathering()).cell_norms()
 
 
 def local_errors(state: State) -> np.ndarray:
