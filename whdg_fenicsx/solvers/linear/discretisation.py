@@ -21,9 +21,10 @@ from whdg_fenicsx.solvers.linear.arguments import Statement
 from whdg_fenicsx.solvers.linear.closed import check_is_closed, checked_mass, find_anchor, with_mass
 from whdg_fenicsx.solvers.linear.escape import check_stationary_level, warns_of_slow_passage
 from whdg_fenicsx.solvers.linear.leaks import check_tau, effect_of_lost_mass
+from whdg_fenicsx.solvers.linear.locking import check_slender_triangles
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
-from whdg_fenicsx.solvers.linear.unresolved import data_doubts
+from whdg_fenicsx.solvers.linear.unresolved import data_doubts, inflow_doubts
 from whdg_fenicsx.solvers.linear.velocity import Projection, noisy_defects, warn_if_they_matter
 from whdg_fenicsx.support.errors import SolverError, warn, withholding
 from whdg_fenicsx.support.parallel import anywhere, largest, total
@@ -183,23 +184,33 @@ class Discretisation:
         with withholding():
             return richer, richer.solve(*richer.sample())
 
+    def with_inflow(self, state: State, doubts: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Some `data_doubts`, and the `inflow_doubts`."""
+        if "beta" not in self.equation.surveys or self.settings.incompressible:
+            return doubts
+        carried_in = inflow_doubts(state, self.equation.beta, self.boundary.fixed)
+        return doubts | {"beta": doubts.get("beta", 0) + carried_in}
+
     def doubts(self, state: State) -> dict[str, np.ndarray]:
-        """The `data_doubts` of the last stationary solve."""
-        return data_doubts(
-            state,
-            self.equation.surveys,
-            self.equation.distortion,
-            state.transport.reaction.mean[:, 0],
-        )
+        """Those of the last stationary solve."""
+        equation, reaction = self.equation, state.transport.reaction.mean[:, 0]
+        doubts = data_doubts(state, equation.surveys, equation.distortion, reaction)
+        return self.with_inflow(state, doubts)
 
     def solve_stationary(self) -> State:
         """With the data as they are now."""
         transport, source = self.sample()
         is_doubtful = may_trap(transport, self.equation.undiffused)
-        state = self.solve(transport, source)
+        try:
+            state = self.solve(transport, source)
+        except SolverError as error:
+            if is_doubtful:
+                error.add_note("With alpha = 0, the flow needs a way out, such as an Outflow.")
+            raise
         if is_doubtful:
             warn_if_trapped(state, self.richer()[1])
         warns_of_slow_passage(state)
+        check_slender_triangles(state)
         if defects := self.noisy_velocity(state, state.transport.reaction):
             warn_if_they_matter(self.operator, state, defects)
         return state

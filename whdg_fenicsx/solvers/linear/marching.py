@@ -16,6 +16,7 @@ from whdg_fenicsx.solvers.linear.discretisation import Discretisation
 from whdg_fenicsx.solvers.linear.escape import EscapeWatch
 from whdg_fenicsx.solvers.linear.goals import layer_errors
 from whdg_fenicsx.solvers.linear.growth import growth_rate, too_long
+from whdg_fenicsx.solvers.linear.locking import check_slender_triangles
 from whdg_fenicsx.solvers.linear.operator import Operator
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.solvers.linear.unresolved import data_doubts, warn_of_unresolved
@@ -209,7 +210,8 @@ class Marching:
         if not at_end or self.current.last is None or elapsed <= 2 * self._audited:
             return
         self._audited, (state, source, reaction) = elapsed, self.current.last
-        warn_of_unresolved(state, self._doubts())
+        check_slender_triangles(state)
+        warn_of_unresolved(state, problem.with_inflow(state, self._doubts()))
         if defects := problem.noisy_velocity(state, reaction):
             # One long step stands for the whole run.
             transport = _with_rate(

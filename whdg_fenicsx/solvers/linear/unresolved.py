@@ -9,8 +9,11 @@ from collections.abc import Mapping
 import numpy as np
 
 from whdg_fenicsx.data.anisotropy import telling_directions
+from whdg_fenicsx.data.coefficients import Sampler
+from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.survey import Survey
 from whdg_fenicsx.data.transport import Transport
+from whdg_fenicsx.method.inflow import missed_inflow
 from whdg_fenicsx.solvers.linear.unknowns import State
 from whdg_fenicsx.support.errors import warn
 from whdg_fenicsx.support.parallel import anywhere, largest, root_of_squares, total
@@ -144,6 +147,24 @@ def data_doubts(
         shares = np.minimum(distortion * cells.diffused / cells.dissipated, 1)
         doubts["alpha"] = doubts.get("alpha", 0) + shares
     return doubts
+
+
+def inflow_doubts(state: State, beta: Sampler, fixed: np.ndarray) -> np.ndarray:
+    """Each cell's part of the `missed_inflow` of the projected drift, over all that passes."""
+    spaces, cells, transport = state.local.spaces, state.density.cells, state.transport
+    rule = FacetQuadrature(spaces.skeleton, fixed, spaces.degree, 2 * spaces.degree + 6, 1e-6)
+    given = np.stack([rule.sample(beta, axis) for axis in range(cells.dim)], axis=1)
+    diffusion = transport.greatest_alpha() * (spaces.degree + 2) ** 2 / cells.sizes()
+    density = np.einsum("ft,ftq->fq", state.traces[rule.facets], rule.basis())
+    taken = rule.restrict(transport.drift)
+    missed, carried = missed_inflow(rule, given, taken, density, diffusion[rule.cells])
+    exterior = spaces.skeleton.exterior[spaces.skeleton.cell_facets]
+    passing = (
+        total(cells.comm, np.abs(np.append(state.outflows[exterior, 0], state.production()))) / 2
+    )
+    return np.bincount(rule.cells, missed, cells.count) / (
+        max(passing, total(cells.comm, carried)) or np.inf
+    )
 
 
 def warn_of_unresolved(state: State, doubts: Mapping[str, np.ndarray]) -> None:
