@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from exact import cell_masses, max_error, trace_points
-from meshes import left, right, unit_mesh
+from meshes import left, right, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
 
@@ -108,10 +108,10 @@ def test_what_never_leaves_is_noticed(degree):
         ).solve()
 
 
-@pytest.mark.parametrize("cell", ["interval", "quadrilateral"])
+@pytest.mark.parametrize("cell", ["interval", "triangle", "quadrilateral"])
 def test_a_species_reacts_in_a_plug_flow(cell):
     def error(n):
-        u = whdg.unknown(msh := unit_mesh(cell, n), "u")
+        u = whdg.unknown(msh := shuffled_mesh(cell, n), "u")
         data = {"drift": (1, 0)[: msh.topology.dim], "reaction": u, "bcs": THROUGH}
         problem = whdg.CoupledProblem(msh, 2, species=[whdg.Species(u, diffusivity=0, **data)])
         return whdg.norms.l2_error(problem.solve()[u], lambda x: 1 / (1 + x[0]))

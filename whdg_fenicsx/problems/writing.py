@@ -22,6 +22,8 @@ from whdg_fenicsx.problems.equations import Poisson, Species
 
 # This moves nothing in any units, and still determines the traces.
 _IMMOBILE = 1e-100
+# Relative to the drift times the mesh's size.
+_LEAST_DIFFUSION = 1e-13
 
 
 class LawWriter:
@@ -114,6 +116,14 @@ class LawWriter:
             raise ValueError(f"{name} may be 0 only with no valence, and with a drift or no bcs.")
         return self._term(name, positive_number(name, value))
 
+    def _above_round_off(self, diffusivity: Any, drift: Any) -> Any:
+        """Nothing else determines the trace on a facet along the flow."""
+        if self._cells.dim == 1 or any(extract_type(f, Unknown) for f in (diffusivity, drift)):
+            return diffusivity
+        speed = sum(abs(each) for each in drift)
+        least = self._term("The least diffusivity", _LEAST_DIFFUSION * self._cells.extent) * speed
+        return ufl.conditional(abs(diffusivity) < least, least, diffusivity)
+
     def _drift(self, each: Species) -> Any:
         if each.drift is None:
             return ufl.zero(self._cells.dim)
@@ -156,14 +166,20 @@ class LawWriter:
 
     def cell_law(self) -> Law:
         """That of all cells."""
-        species, drifts = self._species, any(each.drift is not None for each in self._species)
-        field = self._potential
+        species, field = self._species, self._potential
+        diffusivities = [self._diffusivity(each) for each in species]
+        drifts = [self._drift(each) for each in species]
         terms = Terms(
-            diffusivity=[self._diffusivity(each) for each in species],
+            diffusivity=[
+                D if each.drift is None else self._above_round_off(D, beta)
+                for each, D, beta in zip(species, diffusivities, drifts, strict=True)
+            ],
             loss=self._losses(),
             storage=[self._storage(each) for each in species],
             charge=self._conserved(self._sum("The charge", field, field.charge)) if field else 0,
-            drift=[list(self._drift(each)) for each in species] if drifts else [],
+            drift=[list(beta) for beta in drifts]
+            if any(s.drift is not None for s in species)
+            else [],
         )
         return self._compile(law_outputs(terms))
 
