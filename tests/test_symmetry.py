@@ -133,6 +133,51 @@ def test_a_thin_wire_to_a_tolerance():
     assert result.outflow == pytest.approx(2 * np.pi / np.log(1e5), rel=1e-6)
 
 
+def well(cell, symmetry, method, height):
+    """Its discharge over the true one, on a geometric mesh."""
+    msh = shuffled_mesh(cell, 20, lambda x: np.array([1e4 ** (x[0] - 1), *(height * x[1:])]))
+    bcs = [whdg.Dirichlet(1, lambda x: x[0] < 1.01e-4), whdg.Dirichlet(0, right)]
+    solution = whdg.DriftDiffusionProblem(msh, bcs=bcs, symmetry=symmetry, method=method).solve()
+    resistance = np.log(1e4) if symmetry == "cylindrical" else 1e4 - 1
+    return solution.outflow(right) * resistance / girth(symmetry) / height ** (cell != "interval")
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(("cell", "symmetry"), SHAPES)
+def test_a_well_on_a_geometric_mesh(cell, symmetry, method):
+    assert well(cell, symmetry, method, 0.02) == pytest.approx(1, rel=0.05)
+
+
+def test_slender_triangles_are_noticed():
+    assert well("triangle", "cylindrical", "hdg", 1) == pytest.approx(1, rel=0.05)
+    with pytest.warns(whdg.AccuracyWarning, match="far longer than their radius"):
+        assert well("triangle", "cylindrical", "conservative", 0.15) < 0.95
+
+
+def injection(count):
+    """Water with u = 1 leaves a well."""
+    bcs = [whdg.Dirichlet(1, lambda x: x[0] < 0.0021), whdg.Outflow(right)]
+    return mesh.create_interval(MPI.COMM_WORLD, count, (0.002, 1)), bcs, lambda x: 1 / x[:1]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_an_inflow_that_the_mesh_does_not_resolve(method):
+    msh, bcs, beta = injection(50)
+    data = {"alpha": 0, "beta": beta, "bcs": bcs, "method": method, "symmetry": "cylindrical"}
+    with pytest.warns(whdg.AccuracyWarning, match="does not resolve beta"):
+        (problem := whdg.DriftDiffusionProblem(msh, 2, **data)).solve()
+    solution = whdg.solve_to_tolerance(problem, 1e-4, max_cells=200).solution
+    assert solution.outflow(right) == pytest.approx(2 * np.pi, rel=1e-4)
+
+
+@pytest.mark.parametrize("symmetry", [None, "cylindrical"])
+def test_a_species_comes_in_with_the_true_drift(symmetry):
+    msh, bcs, beta = injection(10)
+    species = whdg.Species(u := whdg.unknown(msh, "u"), diffusivity=0, drift=beta, bcs=bcs)
+    solution = whdg.CoupledProblem(msh, 2, species=[species], symmetry=symmetry).solve(1e-3)
+    assert solution.outflow(u, right) == pytest.approx(2 * np.pi if symmetry else 500, rel=1e-3)
+
+
 def test_an_incompressible_flow_keeps_a_constant():
     def jet(x):
         return x[0] + 0.02 * np.sin(9 * x[0]), 2 - 2 * x[1]

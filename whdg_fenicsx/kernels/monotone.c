@@ -70,6 +70,12 @@ void set_monotone_density(Cell *c, Species *s) {
 
 static Dual cell_mean(Cell *c, Dual values) { return times(c->tape, 1, c->e->weights, values); }
 
+static double volume(const Cell *c) {
+  double sum = 0;
+  FOR(q, c->e->points) sum += c->measure[q];
+  return sum;
+}
+
 /* The harmonic mean of a given D. One that follows the density may vanish, and its plain mean
  * gives the flux of Kirchhoff's transform. */
 static Dual mean_diffusivity(Cell *c, const Species *s) {
@@ -106,8 +112,9 @@ static Dual edge_rates(Cell *c, const Species *s) {
   Dual climbs = difference(t, picked(t, s->delta, e->edges, e->edge_starts),
                            picked(t, s->delta, e->edges, e->edge_ends));
   if (c->model->drifts[s->index]) {
-    Vector mean;
-    FOR(x, e->dim) mean.x[x] = cell_mean(c, drift(c, s->index, x));
+    Vector mean; /* with the girth, so that a radial flow is the same through every cell */
+    FOR(x, e->dim)
+      mean.x[x] = affine(t, 1 / volume(c), times(t, 1, c->measure, drift(c, s->index, x)), 0);
     mean = shaped(c, 1 + s->index, 1, mean);
     const double *vectors = c->model->edge_vectors + c->index * e->edges * e->dim;
     const Dual along = times(t, e->edges, vectors, joined(t, e->dim, mean.x));
@@ -133,9 +140,7 @@ Vector monotone_flux(Cell *c, const Species *s) {
   Tape *t = c->tape;
   const Tables *e = c->e;
   const double *vectors = c->model->edge_vectors + c->index * e->edges * e->dim;
-  double volume = 0;
-  FOR(q, e->points) volume += c->measure[q];
-  const Dual flows = affine(t, 1 / volume, edge_flows(c, s, edge_rates(c, s)), 0);
+  const Dual flows = affine(t, 1 / volume(c), edge_flows(c, s, edge_rates(c, s)), 0);
   const Dual mean = transposed_times(t, e->dim, vectors, flows);
   Vector flux;
   FOR(x, e->dim) flux.x[x] = at_all_points(c, mean, x);
