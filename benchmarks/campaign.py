@@ -25,6 +25,7 @@ COUNTS = {
     "crystals": 100,
     "vessels": 150,
     "puffs": 100,
+    "streams": 200,
     "devices": 330,
     "laws": 330,
     "signals": 220,

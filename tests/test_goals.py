@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import transport_trials
 import trials
 from box_method import Layer
 from device_cases import CHARGE, VT, WINDOW, bar, diode, material
@@ -26,6 +27,22 @@ def test_a_sample_of_the_campaign(kind, seeds):
     for seed in range(seeds):
         verdict = trials.judge(getattr(trials, kind), seed)
         assert verdict.excess >= 0 and not verdict.is_silently_wrong, verdict
+
+
+@pytest.mark.parametrize(
+    ("kind", "seeds"),
+    [
+        ("shells", range(6)),
+        ("crystals", range(2)),
+        ("vessels", range(6)),
+        ("puffs", [1, 3, 11]),
+        ("streams", [0, 1, 2, 3, 50, 226, 322]),
+    ],
+)
+def test_a_sample_of_the_further_kinds_of_transport(kind, seeds):
+    for seed in seeds:
+        verdict = trials.judge(getattr(transport_trials, kind), seed)
+        assert 0 <= verdict.excess < 1.5 or verdict.message.startswith("The tolerance"), verdict
 
 
 @pytest.mark.parametrize("method", trials.METHODS)

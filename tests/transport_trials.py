@@ -1,4 +1,4 @@
-"""Random problems with matrices, symmetries, interfaces, points, periods and given masses."""
+"""Random problems with matrices, symmetries, interfaces, points, periods, masses and α = 0."""
 
 import itertools
 
@@ -6,7 +6,7 @@ import numpy as np
 from meshes import shuffled_mesh
 from scipy.integrate import quad
 from scipy.special import k0e
-from trials import SIMPLICES, Dice, distance
+from trials import MAX_CELLS, SIMPLICES, Dice, distance
 
 import whdg_fenicsx as whdg
 
@@ -208,3 +208,42 @@ def puffs(seed):
     )
     found = run.solve(capacity * dice.time, rtol=dice.rtol, progress=False).u
     return dice, distance(found, exact)
+
+
+def streams(seed):
+    """A flow that slows or speeds up carries a decaying species, with next to no diffusion."""
+    dice = Dice(seed, (1, 1, 1, 2))
+    rng, length, power = dice.rng, dice.length, dice.pick(*range(4 - dice.dim))
+    bore, slowing = dice.decades(-2.5, 0), dice.pick(power, power, rng.uniform(-1, 2))
+    alpha, decay = dice.pick(0, 1e-12) * dice.diffusivity, dice.pick(0, dice.decades(-1, 0.7))
+
+    def radius(x):
+        return x[0] / length / (1 + bore)
+
+    def beta(x):
+        return np.outer(np.eye(dice.dim)[0], dice.speed * radius(x) ** -slowing)
+
+    def exact(x):
+        r, start, order = radius(x), bore / (1 + bore), 1 + slowing
+        age = (1 + bore) * (r**order - start**order) / order
+        return dice.amount * (r / start) ** (slowing - power) * np.exp(-decay * age)
+
+    msh = shuffled_mesh(
+        SIMPLICES[dice.dim],
+        int(rng.integers(2, 20 if dice.dim == 1 else 6)),
+        lambda x: length * np.array([bore + x[0], *x[1:]]),
+    )
+    bcs = [
+        whdg.Dirichlet(dice.amount, lambda x: x[0] < (bore + 1e-12) * length),
+        whdg.Outflow(lambda x: x[0] > (1 + bore - 1e-12) * length),
+    ]
+    data, symmetry = {"reaction": decay / dice.time, "bcs": bcs}, SYMMETRIES[power]
+    if dice.pick(False, True):
+        dice.method, u = "coupled", whdg.unknown(msh, "u")
+        species = whdg.Species(u, diffusivity=alpha, drift=beta, **data)
+        problem = whdg.CoupledProblem(msh, dice.degree, species=[species], symmetry=symmetry)
+        found = problem.solve(dice.rtol, max_cells=MAX_CELLS[dice.dim])[u]
+    else:
+        data |= {"alpha": alpha, "beta": beta, "method": dice.method, "symmetry": symmetry}
+        found = dice.adapt(whdg.DriftDiffusionProblem(msh, dice.degree, **data)).solution.u
+    return dice, distance(found, exact, power=power)
