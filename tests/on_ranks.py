@@ -1,4 +1,4 @@
-"""Run under mpirun by test_parallel.py: `on_ranks.py FUNCTION` prints that function's numbers."""
+"""Run under mpirun by test_parallel.py: `on_ranks.py FUNCTION...` prints their numbers."""
 
 import json
 import shutil
@@ -336,6 +336,9 @@ def errors():
 
 
 if __name__ == "__main__":
-    numbers = globals()[sys.argv[1]]()
+    numbers = []
+    for name in sys.argv[1:]:
+        with warnings.catch_warnings():
+            numbers.append(globals()[name]())
     if comm.rank == 0:
         print(json.dumps(numbers))

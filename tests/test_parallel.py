@@ -7,9 +7,9 @@ import pytest
 from launch import ROOT, run
 
 
-def numbers(name, ranks, **options):
+def numbers(names, ranks):
     # With -m mpi4py, an error on one rank ends them all.
-    output = run("-m", "mpi4py", ROOT / "tests/on_ranks.py", name, ranks=ranks, **options)
+    output = run("-m", "mpi4py", ROOT / "tests/on_ranks.py", *names, ranks=ranks, timeout=400)
     return json.loads(output.splitlines()[-1])
 
 
@@ -18,40 +18,32 @@ def serial(name):
     return getattr(on_ranks, name)()
 
 
+# Several go in one run, since the imports take as long as many of them.
 @pytest.mark.parametrize(
-    ("name", "ranks"),
+    ("names", "ranks"),
     [
-        ("stationary", 2),
+        ("stationary traps keeping workflow pin_traces tolerances", 2),
+        ("devices high_voltages laws", 2),
+        ("solvers coupled processed", 3),
         ("stationary", 5),
-        ("solvers", 3),
-        ("traps", 2),
-        ("keeping", 2),
-        ("devices", 2),
-        ("high_voltages", 2),
-        ("laws", 2),
-        ("coupled", 3),
-        ("workflow", 2),
-        ("processed", 3),
-        ("pin_traces", 2),
-        ("tolerances", 2),
     ],
 )
-def test_same_result_as_on_one_rank(name, ranks):
-    results = numbers(name, ranks)
-    assert results.keys() == serial(name).keys()
-    for case, values in serial(name).items():
-        assert np.allclose(results[case], values, rtol=1e-9, atol=1e-12), case
+def test_same_result_as_on_one_rank(names, ranks):
+    for name, results in zip(names.split(), numbers(names.split(), ranks), strict=True):
+        assert results.keys() == serial(name).keys()
+        for case, values in serial(name).items():
+            assert np.allclose(results[case], values, rtol=1e-9, atol=1e-12), (name, case)
 
 
 def test_devices_in_time_and_frequency_are_as_on_one_rank():
     """Round-off may change a step or a cell, so they agree only as far as their tolerances."""
-    results = numbers("dynamics", 2)
+    (results,) = numbers(["dynamics"], 2)
     for case, values in serial("dynamics").items():
         assert np.allclose(results[case], values, rtol=1e-3, atol=0), case
 
 
 def test_errors_reach_every_rank():
-    assert numbers("errors", 2) == {"ranks that got through": 2}
+    assert numbers(["errors"], 2) == [{"ranks that got through": 2}]
 
 
 def test_ranks_may_compile_at_once(tmp_path):
