@@ -214,7 +214,7 @@ class Passes:
                 initial.model.cells.comm, "The runs differ by %.2g times rtol", worst.max(initial=0)
             )
             # Each further try takes longer than all before it, so it must be likely to help.
-            is_stuck = check > 1 and best is not None and _rank(found)[1] < _rank(best)[1] / 2
+            is_stuck = check > 1 and best is not None and _rank(found)[1] <= _rank(best)[1] / 2
             if best is None or _rank(found) > _rank(best):
                 best = replace(found, obstacle=obstacle or found.obstacle)
             if worst.max(initial=0) <= 1 or obstacle or found.record.failure or not self._path.rtol:
