@@ -231,6 +231,30 @@ def test_a_formula_is_exact_for_polynomials_of_its_order(steps):
     assert rate * (curve(times[-1]) - held) == pytest.approx(curve.deriv()(times[-1]), rel=1e-9)
 
 
+@settings(max_examples=40, deadline=None, derandomize=True)
+@given(st.floats(-3, -1), st.floats(-7, -5), st.floats(-3, 0))
+def test_steps_grow_long_where_a_charge_follows_a_current(share, tolerance, first):
+    """Such a charge jumps with each change of order. All three are powers of ten."""
+    times, charges, orders = [0.0], [np.array([1 + 10**share])], []
+    order, length = 1, 10 ** (first + tolerance / 2)
+
+    def excess(each):
+        return (
+            abs(multistep.local_error(times[-each - 2 :])(charges[-each - 2 :])[0]) / 10**tolerance
+        )
+
+    while times[-1] < 1 and len(orders) < 100:
+        time, earlier = times[-1] + length, times[-order:]
+        rate, weights = multistep.as_backward_euler(earlier, time)
+        current = rate * (np.exp(time) - multistep.blend(weights, np.exp(earlier)[:, None]))
+        times.append(time)
+        charges.append(np.exp(time) + 10**share * current)
+        orders.append(order)
+        order, growth = multistep.next_step(orders, excess)
+        length *= growth
+    assert times[-1] >= 1
+
+
 @settings(max_examples=12, deadline=None, derandomize=True)
 @given(st.floats(0.01, 0.45), st.floats(0.55, 0.99), st.integers(-12, 3))
 def test_the_breaks_of_a_callable_are_found(jump, corner, decade):

@@ -45,23 +45,25 @@ def local_error(times: Sequence[float]) -> Callable[[Sequence[np.ndarray]], np.n
     return lambda values: _combined(weights, values)
 
 
-def next_step(order: int, known: int, excess: Callable[[int], float]) -> tuple[int, float]:
+def next_step(orders: Sequence[int], excess: Callable[[int], float]) -> tuple[int, float]:
     """The order of the next step, and its length over the last one's.
 
     Args:
-        order: That of the last step.
-        known: How many values came before it.
+        orders: Those of the steps since the first value.
         excess: By order, the last step's error over what is allowed.
     """
 
     def growth(each: int) -> float:
         return min(0.85 * max(excess(each), 1e-12) ** (-1 / (each + 1)), _MOST_GROWTH[each])
 
+    order, known = orders[-1], len(orders)
     if known < 2:
         return 1, 1.0
-    if order > 1 and growth(order - 1) > growth(order) * (
-        1.3 if excess(order - 1) > excess(order) else 1
-    ):
+    # A rise in order leaves a kink, which looks like an error. To fall back before it has passed
+    # would leave another, and the two orders would take turns in short steps for good.
+    may_fall = order > 1 and min(orders[-order - 1 :]) >= order
+    margin = 1.3 if may_fall and excess(order - 1) > excess(order) else 1
+    if may_fall and growth(order - 1) > margin * growth(order):
         return order - 1, growth(order - 1)
     # The errors of the steps so far blur the estimate for a higher order, which may be far better.
     may_rise = order < min(known - 1, GREATEST_ORDER) and growth(order) < _MOST_GROWTH[order + 1]

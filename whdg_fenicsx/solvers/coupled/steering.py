@@ -114,6 +114,7 @@ class March:
         self._nodes = [self._first_node(leg, self._nodes[-1])]
         first = length = self._nodes[0].time
         order, failures, done = 1, 0, 0
+        orders: list[int] = []
         while (now := self._nodes[-1].time) < leg.span:
             self._steps_left -= 1
             if self._steps_left < 0:
@@ -151,7 +152,8 @@ class March:
                 self._gauge.floor(new),
                 new.noise,
             )
-            order, growth = next_step(order, known, excess)
+            orders.append(order)
+            order, growth = next_step(orders, excess)
             length, failures = length * (min(growth, 1) if failures else growth), 0
             self._nodes = [
                 replace(n, passed=n.passed - new.passed) for n in nodes[-GREATEST_ORDER - 1 :]
