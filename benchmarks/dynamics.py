@@ -21,7 +21,7 @@ CASES = {
     "admittance": ([3e-2, 1e-4], [(1, 1), (2, 2), (3, 3), (4, 4), (5, 5)]),
     "recovery": ([3e-2, 1e-3, 1e-4], [(1, 1), (2, 2), (3, 3), (4, 4), (5, 5)]),
     "admittance_2d": ([3e-2], [(1, 1), (2, 2), (3, 3)]),
-    "recovery_2d": ([3e-2], [(1, 1), (2, 1), (2, 2)]),
+    "recovery_2d": ([3e-2], [(1, 1), (2, 1), (2, 2), (3, 2)]),
 }
 # Values whose reference is less certain than this do not count.
 CERTAIN = 1e-4
