@@ -206,6 +206,7 @@ class Passes:
         )
         best: CheckedRun | None = None
         may_do = tolerance > _ROUGHEST / 20  # Rough steps would save little.
+        full_tries = 0  # Not those that only shorten the steps, where the mesh may be the cause.
         for check in range(_MOST_CHECKS):
             initial, record, scout, obstacle = self._mesh_for(initial, target, tolerance, may_do)
             found = self._checked(initial, record, scout, tolerance, target)
@@ -214,18 +215,20 @@ class Passes:
                 initial.model.cells.comm, "The runs differ by %.2g times rtol", worst.max(initial=0)
             )
             # Each further try takes longer than all before it, so it must be likely to help.
-            is_stuck = check > 1 and best is not None and _rank(found)[1] <= _rank(best)[1] / 2
+            is_idle = best is not None and _rank(found)[1] <= _rank(best)[1] / 2
             if best is None or _rank(found) > _rank(best):
                 best = replace(found, obstacle=obstacle or found.obstacle)
             if worst.max(initial=0) <= 1 or obstacle or found.record.failure or not self._path.rtol:
                 break
-            if is_stuck or (check and found.obstacle == _ROUND_OFF):
+            if (is_idle and full_tries > 1) or (check and found.obstacle == _ROUND_OFF):
                 break
             factor, self._hard = np.clip(2 * worst.max(), 3, 30), {*self._hard, int(worst.argmax())}
             # If that has not helped, the estimates miss the cause, and must fall whatever they are.
             stricter = factor / np.clip(scout.worst, 0.01, 1) if check else factor
             target, tolerance, may_do = target / stricter, tolerance / factor, True
-            if self._path.is_adaptive and scout.worst * stricter > 1:
+            refines = self._path.is_adaptive and scout.worst * stricter > 1
+            full_tries += bool(refines or check or not self._path.is_adaptive)
+            if refines:
                 with contextlib.suppress(CannotRefineError, SolverError):
                     initial = self._path.on_finer_mesh(initial, scout.splits_for(stricter))
         assert best is not None
