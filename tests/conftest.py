@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -8,6 +9,8 @@ import whdg_fenicsx  # noqa: F401  (before the tests' own imports of DOLFINx)
 
 # The meshes are small, so optimising the generated code would cost more time than it saves.
 os.environ["XDG_CONFIG_HOME"] = str(Path(__file__).parent / "config")
+# Each of the many scripts and ranks would compile the package's Python anew.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Two workers fill the cores, so further threads would only spin. So would ranks that wait.
 threadpoolctl.threadpool_limits(1)
 os.environ |= {"OMP_NUM_THREADS": "1", "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1"}
@@ -20,3 +23,8 @@ if (worker := os.environ.get("PYTEST_XDIST_WORKER")) and hasattr(os, "sched_seta
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """The modules stay for good, so the garbage collector need not search them."""
+    gc.freeze()

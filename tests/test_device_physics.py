@@ -209,8 +209,8 @@ def test_other_diodes_meet_their_tolerance(length, acceptors, donors, intrinsic,
     curve, reference = (
         diode(
             acceptors, donors, length, material=material(intrinsic, lifetime), degree=degree
-        ).sweep("left", voltages, rtol)
-        for degree, rtol in [(2, 1e-4), (3, 1e-6)]
+        ).sweep("left", voltages, rtol, fields=fields)
+        for degree, rtol, fields in [(2, 1e-4, None), (3, 1e-6, False)]
     )
     assert np.allclose(curve.current["left"], reference.current["left"], rtol=1e-4, atol=0)
     assert_currents_cancel(curve)

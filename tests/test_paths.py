@@ -112,7 +112,8 @@ def test_tuned_tensors_equal_those_of_the_forms(cell, method):
         "max_peclet": 1.5,
     }
     tuned = whdg.DriftDiffusionProblem(**data).solve()
-    forms = whdg.DriftDiffusionProblem(**data, assembly="ufl", quadrature_degree=15).solve()
+    rule = 15 if dim < 3 else 13
+    forms = whdg.DriftDiffusionProblem(**data, assembly="ufl", quadrature_degree=rule).solve()
     assert tuned._state.local.fitted
     ours = local_tensors(TunedAssembler(tuned._state.local), tuned._state)
     theirs = local_tensors(FormAssembler(forms._state.local), forms._state)
