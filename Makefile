@@ -8,12 +8,15 @@ setup = py=$$(bash scripts/setup.sh $(1)) && export PATH="$$(dirname "$$py"):$$P
 
 PEERS := .venv-peers/bin/python
 
-.PHONY: demo test lint bench bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients campaign
+.PHONY: demo test test-full lint bench bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients campaign
 
 demo:
 	@$(call setup) && mpirun -n $(RANKS) "$$py" demos/boundary_layer.py
 
 test:
+	@$(call setup,test) && "$$py" -m pytest -n 2 --dist worksteal -m "not full_size"
+
+test-full:
 	@$(call setup,test) && "$$py" -m pytest -n 2 --dist worksteal
 
 lint:

@@ -36,7 +36,7 @@ def short_scans(monkeypatch):
         *(("interval", degree, 8) for degree in range(4)),
         *(("triangle", degree, 4) for degree in range(3)),
         ("quadrilateral", 2, 4),
-        ("tetrahedron", 1, 2),
+        pytest.param("tetrahedron", 1, 2, marks=pytest.mark.full_size),
         ("hexahedron", 1, 2),
     ],
 )

@@ -87,7 +87,7 @@ def keep_ends(x):
         ("triangle", 2, keep_ends),
         ("quadrilateral", 1, bend),
         ("tetrahedron", 1, keep_ends),
-        ("hexahedron", 0, bend),
+        pytest.param("hexahedron", 0, bend, marks=pytest.mark.full_size),
     ],
 )
 def test_the_kernels_equal_the_forms(cell, degree, move):

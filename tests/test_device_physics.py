@@ -195,6 +195,7 @@ def test_a_mobility_that_varies():
     assert current == pytest.approx(CHARGE * 1e24 * 0.1 / 1.5 * 1e3, rel=1e-5)
 
 
+@pytest.mark.full_size
 @settings(max_examples=8)
 @given(
     length=st.sampled_from([4e-7, 5e-6, 2e-4]),

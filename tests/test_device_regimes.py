@@ -78,6 +78,7 @@ def test_a_resistor_is_exact_on_graded_and_curved_cells(move, order):
     assert point.error < 1e-9
 
 
+@pytest.mark.full_size
 def test_the_reverse_diode_needs_few_cells():
     device = reference_devices.reverse_diode()
     curve, errors = reference_devices.sweep_as_reference("reverse_diode", device, 2e-3)

@@ -297,7 +297,7 @@ def time_of_flight(generation, cells, resistance=0.0):
     return (run.current["a"][1:] - run.current["a"][0]) * transit / charge, inside
 
 
-@pytest.mark.parametrize("resistance", [0.0, 1e-7])
+@pytest.mark.parametrize("resistance", [0.0, pytest.param(1e-7, marks=pytest.mark.full_size)])
 def test_a_weak_flash_crosses_a_coarse_mesh(resistance):
     """Its holes are 1e-7 of the electrodes' charge."""
     found, expected = time_of_flight(1e23, 10, resistance)

@@ -150,7 +150,9 @@ def test_a_small_current_has_its_own_tolerance(tmp_path):
     assert float(row["tap estimated relative error"]) == rough.errors["tap"][0]
 
 
-@pytest.mark.parametrize("cell", ["interval", "triangle"])
+@pytest.mark.parametrize(
+    "cell", ["interval", pytest.param("triangle", marks=pytest.mark.full_size)]
+)
 def test_the_surface_density_on_a_thick_wafer(cell):
     """From the first integral of the Poisson-Boltzmann equation."""
     silicon, oxide, bulk = material(1e16), sc.SILICON_DIOXIDE, -np.arcsinh(1e21 / 2e16)

@@ -25,7 +25,7 @@ def serial(name):
         ("stationary traps keeping workflow pin_traces tolerances", 2),
         ("devices high_voltages laws", 2),
         ("solvers coupled processed", 3),
-        ("stationary", 5),
+        pytest.param("stationary", 5, marks=pytest.mark.full_size),
     ],
 )
 def test_same_result_as_on_one_rank(names, ranks):
