@@ -119,7 +119,7 @@ class March:
             self._steps_left -= 1
             if self._steps_left < 0:
                 raise SolverError("It needs far more steps than the run before it.")
-            rest, known = leg.span - now, len(self._nodes)
+            rest = leg.span - now
             time = leg.span if length > 0.95 * rest else now + min(length, rest / 2)
             length, weight = time - now, min(2 * time / leg.waits[done], 1.0)
             if leg.leaps([*(node.time for node in self._nodes[-order:]), time], self._tolerance):
@@ -127,7 +127,7 @@ class March:
                 continue
             try:
                 nodes = self._attempt(order, time, leg.setting(time))
-                excess = self._gauge.excess(nodes, weight) if known > 1 else lambda _: 0.0
+                excess = self._gauge.excess(nodes, weight) if orders else lambda _: 0.0
                 cause, error = "None is accurate enough.", excess(order)
             except SolverError as failure:
                 cause, error = str(failure), math.inf
