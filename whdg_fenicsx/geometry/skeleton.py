@@ -145,26 +145,6 @@ class Skeleton:
         np.add.at(sums, self.cell_vertices, values[:, None])
         return self.gather_from_vertices(sums)
 
-    def downwind_order(self, drift: np.ndarray) -> np.ndarray:
-        """The owned facets, sorted along a drift [cell, x]."""
-        cells = self.cells
-        reference = np.einsum("cax,cx->ca", cells.inverse, drift)
-        outflow = reference @ facets.area_normals(cells.type).T
-        outflow *= np.abs(outflow) > 1e-12 * (np.abs(reference) @ np.ones((cells.dim, 1)))
-        numbers = np.empty(self.count, dtype=np.int32)
-        kernels.call(
-            "order_downwind",
-            cells.count,
-            self.per_cell,
-            self.cell_facets,
-            outflow,
-            self.count,
-            numbers,
-        )
-        order = np.empty_like(numbers)
-        order[numbers] = np.arange(self.count)
-        return order[order < self.owned]
-
     def connected_to(self, flags: np.ndarray, through: np.ndarray | None = None) -> np.ndarray:
         """By facet, whether a path of cells, all or those given, leads to a flagged facet."""
         links = self.cell_facets if through is None else self.cell_facets[through]

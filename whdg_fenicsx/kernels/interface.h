@@ -121,6 +121,13 @@ typedef struct {
   int blind;
 } Iterate;
 
+/* The traces of a cell's hat functions; see coarse.py. */
+typedef struct {
+  int facets, orientations, corners, modes, linear_modes;
+  const int *facet_vertices; /* [facet][corner] */
+  const double *values;      /* [facet][orientation][linear mode][corner] */
+} Hats;
+
 int lane_count(void);
 int fitted_rule_size(const Shape *shape);
 int fitted_rule_for(const Shape *shape, const double *corner_exponent, double *points,
@@ -169,9 +176,16 @@ void label_components(int cells, int facets_per_cell, const int *cell_facets, in
                       int *labels);
 int raise_to_passes(int cells, int per_cell, const int *cell_facets, const double *heights,
                     int facets, double *levels);
-int order_downwind(int cells, int per_cell, const int *cell_facets, const double *outflow,
-                   int facets, int *numbers);
 void add_to_facets(int count, const int *facets, int size, const double *values, double *sums);
+
+int order_by_least_fill(int cells, int per_cell, const int *cell_facets, const double *couplings,
+                        int facets, int *order);
+int label_basins(int corners, int dim, const int *vertex_of, const double *heights,
+                 const int *facets, const int *near, double depth, int vertices, int *counts,
+                 int *labels);
+void project_on_hats(const Hats *hats, int count, int cell_stride, int row_stride,
+                     const double *matrices, const int *orientation, const int *unknowns,
+                     const int *stabilisation, int width, int *columns, double *projected);
 
 void sweep_chain(int cells, const double *onward, const double *back, const double *leak,
                  const double *rhs, const int *fixed, long double *carry, long double *rules);

@@ -1,118 +1,133 @@
-"""The coarse space of the trace solver: continuous, linear functions on the mesh's vertices."""
+"""The coarse space of the trace solver: the traces of the vertices' hat functions."""
+
+import functools
 
 import basix
 import numpy as np
-from dolfinx import la
 from petsc4py import PETSc
 
+from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 
+_UNSTABILISED, _ALONG_THE_FLOW, _UPWINDED = range(3)
 
+
+@functools.cache
 def _hat_traces(cell: basix.CellType, degree: int) -> np.ndarray:
-    """Coefficients [local facet, orientation, mode, cell vertex] of the vertices' hat functions."""
+    """Coefficients [local facet, orientation, mode, corner of the facet] of the hat functions."""
     hats = np.linalg.inv(polynomials.tabulate(cell, 1, basix.geometry(cell)))
     own = np.einsum("vp,fps->fsv", hats, facets.restrictions(cell, 1, degree))
-    turned = np.einsum("ost,fsv->fotv", facets.transforms(facets.facet_type(cell), degree), own)
-    return polynomials.without_noise(turned)
-
-
-def _upwinded(matrices: np.ndarray) -> np.ndarray:
-    """Add the least diffusion that outweighs the drift: multigrid diverges on central schemes."""
-    mirrored = matrices.transpose(0, 2, 1)
-    extra = np.maximum(np.abs(matrices - mirrored) + np.minimum(matrices + mirrored, 0), 0) / 2
-    result = matrices - extra
-    np.einsum("cvv->cv", result)[:] += np.einsum("cvw->cv", extra)
-    return result
+    own = np.take_along_axis(own, facets.facet_vertices(cell)[:, None], axis=2)
+    turned = np.einsum("ost,fsc->fotc", facets.transforms(facets.facet_type(cell), degree), own)
+    return np.ascontiguousarray(polynomials.without_noise(turned))
 
 
 class CoarseSpace:
-    """The coarse matrix, and the interpolation from its unknowns to the traces.
-
-    Vertices of fixed facets are left out, and get rows of the identity.
-    """
+    """The interpolation from the `Basins` to the traces, and the matrices between them."""
 
     def __init__(
-        self, matrix: TraceMatrix, degree: int, schur: np.ndarray, exchange: FacetBlocks
+        self,
+        matrix: TraceMatrix,
+        degree: int,
+        conductances: np.ndarray,
+        near: np.ndarray,
     ) -> None:
+        """Takes the arguments of `find_basins`."""
         skeleton = self._skeleton = matrix.skeleton
-        self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, degree)
-        self._vertex_map = skeleton.vertex_map
-        self._corners = facets.facet_vertices(skeleton.cells.type)
-        cells, local = np.nonzero(matrix.fixed[skeleton.cell_facets, 0])
-        pinned = self._count(skeleton.cell_vertices[cells[:, None], self._corners[local]]) > 0
-        numbers = np.where(pinned, -1, skeleton.global_vertices).astype(PETSc.IntType)
-        self._columns = numbers[skeleton.cell_vertices]
+        self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, min(degree, 1))
+        self._basins = find_basins(skeleton, conductances, matrix.fixed[:, 0], near)
+        self._at_interface = near.any(axis=1)
         # One of each facet's sides speaks for it.
         self._sides = np.full(skeleton.count, -1)
         self._sides[skeleton.cell_facets.ravel()] = np.arange(skeleton.cell_facets.size)
         self.interpolation = self._create_interpolation()
-        self.matrix = self._create_matrix(schur, exchange, pinned)
 
-    def _count(self, vertices: np.ndarray) -> np.ndarray:
-        """How often each vertex occurs, on all ranks."""
-        counts = la.vector(self._vertex_map)
-        counts.array[:] = np.bincount(vertices.ravel(), minlength=len(counts.array))
-        counts.scatter_reverse(la.InsertMode.add)
-        counts.scatter_forward()
-        return counts.array
+    @property
+    def size(self) -> int:
+        """The number of unknowns on all ranks."""
+        return self.interpolation.getSize()[1]
 
     def _on_facets(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The facets' coarse unknowns, and their hat functions [facet, mode, unknown]."""
         cells, local = np.divmod(self._sides[chosen], self._skeleton.per_cell)
-        own = np.take_along_axis(self._hats, self._corners[:, None, None, :], axis=3)
-        columns = self._columns[cells[:, None], self._corners[local]]
-        return columns, own[local, self._skeleton.orientation[cells, local]]
+        columns = self._basins.unknowns[cells, local].astype(PETSc.IntType)
+        return columns, self._hats[local, self._skeleton.orientation[cells, local]]
 
     def _create_interpolation(self) -> PETSc.Mat:
-        fine, vertices = self._fine, self._vertex_map
+        fine, owned, (modes, corners) = self._fine, len(self._basins.owned), self._hats.shape[2:]
         chosen = np.flatnonzero((self._sides >= 0) & ~fine.fixed[:, 0])
         columns, hats = self._on_facets(chosen)
         if self._skeleton.seams:
             # In a period of one cell, a facet has a vertex twice. Each entry gets their sum.
             hats = hats @ (columns[:, :, None] == columns[:, None])
-        modes = np.flatnonzero(self._hats.any(axis=(0, 1, 3)))
-        rows = (fine.rows[chosen, None] * fine.modes + modes).astype(PETSc.IntType)
+        rows = (fine.rows[chosen, None] * fine.modes + np.arange(modes)).astype(PETSc.IntType)
         room = np.zeros((self._skeleton.owned, fine.modes), dtype=PETSc.IntType)
-        room[:, modes] = columns.shape[1]
-        limits = vertices.size_local, vertices.size_global - vertices.size_local
+        room[:, :modes] = corners
+        size = sum(fine.comm.allgather(owned))
+        nonzeros = [np.minimum(room.ravel(), limit) for limit in (owned, size - owned)]
         mat = PETSc.Mat().createAIJ(
-            (fine.mat.getSizes()[0], (vertices.size_local, vertices.size_global)),
-            nnz=[np.minimum(room.ravel(), limit) for limit in limits] if room.size else (0, 0),
+            (fine.mat.getSizes()[0], (owned, size)),
+            nnz=nonzeros if room.size else (0, 0),
             comm=fine.comm,
         )
         if len(rows):
-            mat.setValuesRCV(rows, columns, hats[:, modes].reshape(len(rows), -1))
+            mat.setValuesRCV(rows, columns, hats.reshape(len(rows), -1))
         mat.assemble()
         return mat
 
-    def _create_matrix(
-        self, schur: np.ndarray, exchange: FacetBlocks, pinned: np.ndarray
-    ) -> PETSc.Mat:
-        skeleton, scale, vertices = self._skeleton, self._fine.scale, self._vertex_map
-        owned, corners = vertices.size_local, self._columns.shape[1]
-        room = (1 + (corners - 1) * self._count(skeleton.cell_vertices)[:owned]).astype(
-            PETSc.IntType
-        )
-        sizes = owned, vertices.size_global
-        nonzeros = [np.minimum(room, limit) for limit in (owned, sizes[1] - owned)]
-        mat = PETSc.Mat().createAIJ(
-            (sizes, sizes), nnz=nonzeros if owned else (0, 0), comm=self._fine.comm
-        )
+    def _describe_hats(self) -> kernels.Struct:
+        names = "facets", "orientations", "linear_modes", "corners"
+        members = dict(zip(names, self._hats.shape, strict=True)) | {"modes": self._fine.modes}
+        corners = facets.facet_vertices(self._skeleton.cells.type)
+        return kernels.Struct("Hats", members | {"facet_vertices": corners, "values": self._hats})
+
+    def _width(self) -> int:
+        """A bound on the unknowns of a cell."""
+        unknowns, vertices = self._basins.unknowns, self._skeleton.cell_vertices.shape[1]
+        by_vertex = np.argsort(facets.facet_vertices(self._skeleton.cells.type).ravel())
+        nodes = unknowns.reshape(-1, len(by_vertex)).T[by_vertex]
+        nodes = nodes.reshape(vertices, self._skeleton.cells.dim, -1)
+        return vertices + int((nodes[:, 1:] != nodes[:, :1]).sum(axis=(0, 1)).max(initial=0))
+
+    def create_matrix(self, schur: np.ndarray, exchange: FacetBlocks, upwinded: bool) -> PETSc.Mat:
+        """The Galerkin matrix, with some diffusion added to its central differences.
+
+        Algebraic multigrid needs it `upwinded`. A factorisation needs the diffusion only along the
+        flow, and then also corrects the slow modes between closed streamlines.
+        """
+        skeleton, scale, owned = self._skeleton, self._fine.scale, self._basins.owned
+        mat = PETSc.Mat().create(self._fine.comm)
+        mat.setSizes(2 * [(len(owned), self.size)])
+        mat.setType("aij")
 
         def add(rows: np.ndarray, values: np.ndarray) -> None:
             if len(rows):
+                rows = rows.astype(PETSc.IntType, copy=False)
                 mat.setValuesRCV(rows, rows, values.reshape(len(rows), -1), addv=True)
 
-        for batch in batches(len(schur), schur.shape[1] ** 2):
-            hats = self._hats[np.arange(skeleton.per_cell), skeleton.orientation[batch]]
-            hats = hats.reshape(len(hats), -1, corners)
-            galerkin = hats.transpose(0, 2, 1) @ (schur[batch] @ hats)
-            add(self._columns[batch], _upwinded(galerkin * -scale))
-        columns, hats = self._on_facets(exchange[0])
-        add(columns, scale * hats.transpose(0, 2, 1) @ exchange[1] @ hats)
-        left_out = skeleton.global_vertices[:owned][pinned[:owned], None].astype(PETSc.IntType)
-        add(left_out, np.ones(len(left_out)))
+        # A partition makes a cell's matrix skew with no drift.
+        kinds = np.where(self._at_interface, _UNSTABILISED, (_ALONG_THE_FLOW, _UPWINDED)[upwinded])
+        hats, width, kinds = self._describe_hats(), self._width(), kinds.astype(np.int32)
+        strides = [stride // schur.itemsize for stride in schur.strides[:2]]
+        add(np.array(owned)[:, None], np.zeros(len(owned)))
+        for batch in batches(len(schur), width**2):
+            count = batch.stop - batch.start
+            columns, matrices = np.empty((count, width), np.int32), np.empty((count, width, width))
+            kernels.call(
+                "project_on_hats",
+                *(hats, count, *strides, kernels.address(schur[batch])),
+                *(skeleton.orientation[batch], self._basins.unknowns[batch], kinds[batch]),
+                *(width, columns, matrices),
+            )
+            add(columns, scale * matrices)
+        columns, values = self._on_facets(exchange[0])
+        blocks = exchange[1][:, : values.shape[1], : values.shape[1]]
+        add(columns, scale * values.transpose(0, 2, 1) @ blocks @ values)
         mat.assemble()
+        diagonal = mat.getDiagonal()
+        diagonal.array[diagonal.array == 0] = 1
+        mat.setDiagonal(diagonal)
         return mat

@@ -5,6 +5,8 @@ import logging
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from petsc4py import PETSc
 
@@ -18,18 +20,18 @@ _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 2000}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
 
 
-def _direct_defaults(matrix: TraceMatrix) -> dict[str, Any]:
+def direct_defaults(comm: MPI.Comm, dim: int, block_size: int = 1) -> dict[str, Any]:
     """Options for the best LU factorisation that this PETSc has."""
     options: dict[str, Any] = {"ksp_type": "preonly", "pc_type": "lu"}
     if PETSc.Sys.hasExternalPackage("mumps"):
         options |= {"pc_factor_mat_solver_type": "mumps", "mat_mumps_icntl_14": 50}
-        if matrix.skeleton.cells.dim < 3:
+        if dim < 3:
             options["mat_mumps_icntl_7"] = 0  # AMD: nested dissection costs more than it saves.
-        if matrix.block_size > 1:
-            options["mat_mumps_icntl_15"] = -matrix.block_size
+        if block_size > 1:
+            options["mat_mumps_icntl_15"] = -block_size
     elif PETSc.Sys.hasExternalPackage("superlu_dist"):
         options["pc_factor_mat_solver_type"] = "superlu_dist"
-    elif matrix.comm.size > 1:
+    elif comm.size > 1:
         options["pc_type"] = "redundant"
     return options
 
@@ -122,7 +124,8 @@ def create_solver(
 ) -> PetscSolver:
     """LU, unless the user's options name another preconditioner."""
     factorises = options.get("pc_type") in (None, "lu", "cholesky")
-    defaults = _direct_defaults(matrix) if factorises else {}
+    shape = matrix.comm, matrix.skeleton.cells.dim, matrix.block_size
+    defaults = direct_defaults(*shape) if factorises else {}
     if equilibrated and "mat_mumps_icntl_14" in defaults:
         defaults["mat_mumps_icntl_8"] = 0  # Its own scaling would take a fifth of the time.
     return PetscSolver(matrix, options, _KRYLOV | defaults)

@@ -1,49 +1,111 @@
-"""The iterative trace solver: GMRES with a coarse correction followed by a downwind sweep.
+"""The iterative trace solver: GMRES with a coarse correction and a sweep.
 
-The coarse level, under algebraic multigrid, takes care of diffusion. Block ILU with the facets
-sorted along the flow is nearly an exact solve where the drift dominates.
+The coarse space takes care of diffusion. The sweep is nearly an exact solve where the drift
+dominates, and across flat cells.
 """
 
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 from petsc4py import PETSc
 
+from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.support.timing import stage
+from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
-from whdg_fenicsx.trace.ksp import PetscSolver
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.krylov import WatchedSolver
+from whdg_fenicsx.trace.ksp import create_solver, direct_defaults, factorises_blocks
+from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.partition import sweep_partition
+from whdg_fenicsx.trace.sweep import SubdomainSweep, couplings_of, elimination_order
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
-_KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 300, "ksp_gmres_restart": 50}
-_SWEEP = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "bjacobi",
-}
+_KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
+_SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
 _ALGEBRAIC = _SWEEP | {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,
     "pc_gamg_coarse_eq_limit": 500,
+    "mg_levels_pc_type": "bjacobi",
 }
 
 
-def create_multigrid_solver(
-    matrix: TraceMatrix, coarse: CoarseSpace | None, options: SolverOptions
-) -> PetscSolver:
-    """With no coarse space, as at degree 0, algebraic multigrid works on the traces themselves."""
-    if coarse is None:
-        return PetscSolver(matrix, options, _KRYLOV | _ALGEBRAIC)
-    defaults: dict[str, Any] = _KRYLOV | _SWEEP | {"pc_mg_type": "kaskade"}
-    defaults |= {f"mg_coarse_{k}": v for k, v in (_ALGEBRAIC | {"ksp_type": "preonly"}).items()}
+class Multigrid:
+    """The parts that its solvers share.
 
-    if matrix.comm.size > 1:
-        # Without an overlap, the cuts between ranks add half as many iterations again.
-        defaults["mg_levels_pc_type"] = "asm"
+    Attributes:
+        matrix: In the order and the storage that the sweep wants.
+        coarse: None where the traces cannot tell all hat functions apart, or are no more than
+            those. Algebraic multigrid then works on the traces themselves.
+    """
 
-    def add_levels(pc: PETSc.PC) -> None:
-        pc.setType("mg")
-        pc.setMGLevels(2)
-        pc.setMGInterpolation(1, coarse.interpolation)
-        pc.getMGCoarseSolve().setOperators(coarse.matrix)
+    def __init__(
+        self,
+        spaces: Spaces,
+        schur: Callable[[], np.ndarray],
+        exchange: FacetBlocks,
+        fixed: np.ndarray,
+        near: np.ndarray,
+        options: SolverOptions,
+    ) -> None:
+        """The `fixed` facets are flagged, and so are the `near` sides of interfaces."""
+        skeleton, modes, cells = spaces.skeleton, spaces.trace_size, spaces.cells
+        self._schur, self._exchange, self._options = schur, exchange, options
+        self.coarse: CoarseSpace | None = None
+        self._sweep: SubdomainSweep | None = None
+        with stage(cells.comm, "trace matrix"):
+            couplings, order = couplings_of(schur(), modes), None
+            has_coarse = cells.dim > 1 and (modes > 1 or polynomials.is_simplex(cells.type))
+            if cells.comm.size == 1 or not has_coarse:
+                order = elimination_order(skeleton.cell_facets, couplings, fixed)
+                order = order[order < skeleton.owned]
+            self.matrix = TraceMatrix(skeleton, modes, fixed[:, None], order, blocked=modes > 1)
+            self.matrix.assemble(schur(), exchange)
+            if order is None:
+                parts = sweep_partition(skeleton, couplings, options, self.matrix.comm)
+                self._sweep = SubdomainSweep(self.matrix, couplings, parts)
+        if has_coarse:
+            with stage(cells.comm, "coarse space"):
+                conductances = np.abs(np.einsum("caa->c", couplings))
+                self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)
 
-    return PetscSolver(matrix, options, defaults, add_levels)
+    def create_solver(self, exact: bool) -> TraceSolver:
+        """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG."""
+        matrix, coarse, options, sweep = self.matrix, self.coarse, self._options, self._sweep
+        if coarse is None:
+            if options.get("pc_type") == "mg":
+                options = replace(options, given={**options.given, "pc_type": "gamg"})
+            return TraceSolver(matrix, WatchedSolver(matrix, options, _KRYLOV | _ALGEBRAIC))
+        with stage(matrix.comm, "coarse matrix"):
+            coarse_matrix = coarse.create_matrix(self._schur(), self._exchange, upwinded=not exact)
+        dim = matrix.skeleton.cells.dim
+        inner = direct_defaults(matrix.comm, dim) if exact else _ALGEBRAIC | {"ksp_type": "preonly"}
+        defaults: dict[str, Any] = _KRYLOV | _SWEEP | {"mg_levels_pc_type": "bjacobi"}
+        defaults |= {f"mg_coarse_{name}": value for name, value in inner.items()}
+        # A sweep before the correction, as well as after it, pays in 3D.
+        defaults["pc_mg_type"] = "multiplicative" if dim == 3 else "kaskade"
+        if sweep:
+            del defaults["mg_levels_pc_type"]
+
+        def add_levels(pc: PETSc.PC) -> None:
+            pc.setType("mg")
+            pc.setMGLevels(2)
+            pc.setMGInterpolation(1, coarse.interpolation)
+            pc.getMGCoarseSolve().setOperators(coarse_matrix)
+            if sweep:
+                pc.getMGSmoother(1).getPC().setType("python")
+                pc.getMGSmoother(1).getPC().setPythonContext(sweep)
+
+        return TraceSolver(matrix, WatchedSolver(matrix, options, defaults, add_levels))
+
+    def create_direct_solver(self) -> TraceSolver:
+        """For the same system."""
+        matrix = self.matrix
+        if not factorises_blocks(self._options):
+            matrix = TraceMatrix(matrix.skeleton, matrix.modes, matrix.fixed)
+            matrix.assemble(self._schur(), self._exchange)
+        return TraceSolver(matrix, create_solver(matrix, self._options))

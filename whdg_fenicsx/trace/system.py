@@ -1,30 +1,22 @@
 """The transmission and boundary conditions of a drift-diffusion problem, as one linear system."""
 
-import copy
-import math
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from whdg_fenicsx.data.transport import Transport
 from whdg_fenicsx.method.spaces import Spaces
-from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest
-from whdg_fenicsx.support.timing import logger, stage
+from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.chain import ChainSolver, RingSolver
-from whdg_fenicsx.trace.coarse import CoarseSpace
+from whdg_fenicsx.trace.krylov import WatchedSolver
 from whdg_fenicsx.trace.ksp import create_solver
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
-from whdg_fenicsx.trace.multigrid import create_multigrid_solver
+from whdg_fenicsx.trace.multigrid import Multigrid
 from whdg_fenicsx.trace.options import SolverOptions
-
-# Trace unknowns, by dimension.
-_DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 10_000}
-_DIRECT_WHEN_REUSED = {1: math.inf, 2: 2_000_000, 3: 50_000}
-_DIRECT_AT_MOST = {1: math.inf, 2: 5_000_000, 3: 600_000}
+from whdg_fenicsx.trace.resorts import Resort, Resorts, is_large
 
 
 def _check_uniqueness(spaces: Spaces, transport: Transport, anchors: np.ndarray) -> None:
@@ -80,8 +72,7 @@ class TraceSystem:
         A facet that is flagged as the `anchor` loses its mean trace at the `anchor_rate`.
         """
         self._spaces, self._schur, self._options = spaces, schur, options
-        self._drift: np.ndarray | None = None  # That of the multigrid solver, if it is in use.
-        self._fixed = (boundary.fixed | boundary.axis)[:, None]
+        self._fixed = boundary.fixed | boundary.axis
         self.exchange = boundary.exchange(transport)
         skeleton, diagonals = spaces.skeleton, np.einsum("cii->ci", schur())
         diagonals = np.abs(skeleton.sum_over_cells(diagonals[:, :: spaces.trace_size, None])[:, 0])
@@ -94,47 +85,53 @@ class TraceSystem:
         leaks = boundary.leaks(self._blocks)
         _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
         self._free_flux = boundary.fixed | stiff
-        size = spaces.skeleton.index_map.size_global * spaces.trace_size
-        automatic, dim = not options.chooses_solver, spaces.cells.dim
-        large = size > (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
-        self._may_fall_back = automatic and large and size <= _DIRECT_AT_MOST[dim]
-        if options.get("pc_type") == "mg" or (automatic and large):
-            self._use_multigrid(transport.drift.mean)
+        size, automatic = (
+            skeleton.index_map.size_global * spaces.trace_size,
+            not options.chooses_solver,
+        )
+        self._near = np.zeros(skeleton.cell_facets.shape, dtype=bool)
+        if options.get("pc_type") == "mg" or (
+            automatic and is_large(size, spaces.cells.dim, options)
+        ):
+            if jumps := boundary.jumps(transport):
+                self._near[jumps.cells, jumps.local] = True
+            self._resorts = self._with_multigrid(schur)
         elif automatic and _is_chain(spaces, transport):
             if losses is not None:
-                leaks = leaks + spaces.skeleton.sum_over_cells(losses[..., None])[:, 0]
-            self._assemble()
-            kind = RingSolver if spaces.skeleton.seams else ChainSolver
-            backend = kind(spaces.skeleton, self._fixed[:, 0], schur(), leaks)
-            self.solver = TraceSolver(self.matrix, backend)
+                leaks = leaks + skeleton.sum_over_cells(losses[..., None])[:, 0]
+            kind = RingSolver if skeleton.seams else ChainSolver
+            chain = TraceSolver(self._assemble(schur), kind(skeleton, self._fixed, schur(), leaks))
+            self._resorts = Resorts([Resort("the sweep", lambda: chain)])
         else:
-            self._use_petsc_options()
+            self._resorts = self._with_petsc_options(schur)
 
-    def _assemble(self, drift: np.ndarray | None = None) -> None:
-        """With a drift, in the order and the storage that multigrid wants."""
-        skeleton, modes = self._spaces.skeleton, self._spaces.trace_size
+    def _assemble(self, schur: Callable[[], np.ndarray]) -> TraceMatrix:
+        skeleton = self._spaces.skeleton
         with stage(skeleton.comm, "trace matrix"):
-            order = None if drift is None else skeleton.downwind_order(drift)
-            blocked = drift is not None and modes > 1
-            self.matrix = TraceMatrix(skeleton, modes, self._fixed, order, blocked)
-            self.matrix.assemble(self._schur(), self._blocks)
+            matrix = TraceMatrix(skeleton, self._spaces.trace_size, self._fixed[:, None])
+            matrix.assemble(schur(), self._blocks)
+        return matrix
 
-    def _use_petsc_options(self) -> None:
-        self._assemble()
-        self.solver = TraceSolver(self.matrix, create_solver(self.matrix, self._options))
+    def _with_petsc_options(self, schur: Callable[[], np.ndarray]) -> Resorts:
+        matrix = self._assemble(schur)
+        solver = TraceSolver(matrix, create_solver(matrix, self._options))
+        return Resorts([Resort("PETSc", lambda: solver)])
 
-    def _use_multigrid(self, drift: np.ndarray) -> None:
-        self._assemble(drift)
-        self._drift = drift
-        degree, coarse, options = self._spaces.degree, None, self._options
-        if self.matrix.modes > 1:
-            with stage(self.matrix.comm, "coarse space"):
-                coarse = CoarseSpace(self.matrix, degree, self._schur(), self._blocks)
-        elif options.get("pc_type") == "mg":
-            options = replace(options, given={**options.given, "pc_type": "gamg"})
-        self.solver = TraceSolver(
-            self.matrix, create_multigrid_solver(self.matrix, coarse, options)
+    def _with_multigrid(self, schur: Callable[[], np.ndarray]) -> Resorts:
+        parts = self._spaces, schur, self._blocks, self._fixed, self._near, self._options
+        return Resorts.of_multigrid(
+            Multigrid(*parts), may_factorise=not self._options.chooses_solver
         )
+
+    @property
+    def solver(self) -> TraceSolver:
+        """The one in use."""
+        return self._resorts.solver
+
+    @property
+    def matrix(self) -> TraceMatrix:
+        """That of the `solver`."""
+        return self.solver.matrix
 
     @property
     def never_subtracts(self) -> bool:
@@ -150,13 +147,14 @@ class TraceSystem:
 
     def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
         """The solution [facet, mode] of the adjoint system, which is zero on the fixed facets."""
-        adjoint, schur = copy.copy(self), np.ascontiguousarray(self._schur().transpose(0, 2, 1))
-        adjoint._schur = lambda: schur
-        if self._drift is None:
-            adjoint._use_petsc_options()
-        else:
-            adjoint._use_multigrid(-self._drift)
-        return adjoint.solver.refine(rhs, 1e-6)[0]
+        schur = np.ascontiguousarray(self._schur().transpose(0, 2, 1))
+        iterates = isinstance(self.solver.backend, WatchedSolver)
+        resorts = (self._with_multigrid if iterates else self._with_petsc_options)(lambda: schur)
+        return resorts.run(lambda solver: solver.refine(rhs, 1e-6)[0])
+
+    def rough_response(self, sources: np.ndarray) -> np.ndarray:
+        """See `TraceSolver`."""
+        return self._resorts.run(lambda solver: solver.rough_response(sources))
 
     def solve(
         self, traces: np.ndarray, outflows: np.ndarray, given: np.ndarray, checked: bool = True
@@ -164,14 +162,5 @@ class TraceSystem:
         """All traces, from the fixed ones, the cells' outflows for them, and the given outflow."""
         skeleton = self.matrix.skeleton
         rhs = skeleton.sum_over_cells(outflows) - given
-        try:
-            with stage(skeleton.comm, "trace solve"):
-                return traces + self.solver.solve(rhs, checked)
-        except SolverError as error:
-            if not self._may_fall_back:
-                raise
-            if skeleton.comm.rank == 0:
-                logger.warning("%s Falling back to a direct solver.", error)
-        self._may_fall_back, self._drift = False, None
-        self._use_petsc_options()
-        return self.solve(traces, outflows, given, checked)
+        with stage(skeleton.comm, "trace solve"):
+            return traces + self._resorts.run(lambda solver: solver.solve(rhs, checked))

@@ -239,7 +239,7 @@ class Operator:
 
     def respond_roughly(self, sources: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The traces [facet, mode] and outflows [cell, local facet] for sources [facet, 1]."""
-        traces = self.system.solver.rough_response(sources)
+        traces = self.system.rough_response(sources)
         by_cell = self._local.outflow_of_traces()[:, :: self.spaces.trace_size]
         own = traces[self.spaces.skeleton.cell_facets].reshape(by_cell.shape[::2])
         return traces, (by_cell @ own[..., None])[..., 0]

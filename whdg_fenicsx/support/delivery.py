@@ -1,0 +1,38 @@
+"""Send rows of arrays to other ranks, and answers back."""
+
+from mpi4py import MPI
+
+import numpy as np
+
+
+class Delivery:
+    """Takes each row to its rank. Every method is collective."""
+
+    def __init__(self, comm: MPI.Comm, ranks: np.ndarray) -> None:
+        self._comm, self._count = comm, len(ranks)
+        if comm.size > 1:
+            self._order = np.argsort(ranks.astype(np.min_scalar_type(comm.size)), kind="stable")
+            self._sent = np.bincount(ranks, minlength=comm.size)
+            self._received = np.empty_like(self._sent)
+            comm.Alltoall(self._sent, self._received)
+
+    def _exchange(self, rows: np.ndarray, sent: np.ndarray, received: np.ndarray) -> np.ndarray:
+        arrived = np.empty((received.sum(), *rows.shape[1:]), rows.dtype)
+        size = int(np.prod(rows.shape[1:]))
+        self._comm.Alltoallv([rows, sent * size], [arrived, received * size])
+        return arrived
+
+    def send(self, rows: np.ndarray) -> np.ndarray:
+        """The rows that all ranks have for this one."""
+        if self._comm.size == 1:
+            return rows
+        return self._exchange(np.take(rows, self._order, axis=0), self._sent, self._received)
+
+    def reply(self, answers: np.ndarray) -> np.ndarray:
+        """Given one for each row that arrived, the answers to this rank's own rows."""
+        if self._comm.size == 1:
+            return answers
+        places = np.empty_like(self._order)
+        places[self._order] = np.arange(self._count)
+        arrived = self._exchange(np.ascontiguousarray(answers), self._received, self._sent)
+        return np.take(arrived, places, axis=0)

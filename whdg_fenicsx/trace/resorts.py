@@ -1,0 +1,107 @@
+"""Which trace solver to try first, and which to turn to when that is too slow or fails."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.timing import log_once
+from whdg_fenicsx.trace.accuracy import TraceSolver
+from whdg_fenicsx.trace.krylov import TooSlowError, WatchedSolver
+from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.multigrid import Multigrid
+from whdg_fenicsx.trace.options import SolverOptions
+
+# Trace unknowns, by dimension.
+_DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 10_000}
+_DIRECT_WHEN_REUSED = {1: math.inf, 2: 2_000_000, 3: 50_000}
+_DIRECT_WHEN_IT_PAYS = {1: math.inf, 2: 2_000_000, 3: 100_000}
+_DIRECT_AT_MOST = {1: math.inf, 2: 5_000_000, 3: 600_000}
+# In iterations: a coarse factorisation that is worth trying first, and the solve that follows it.
+_CHEAP, _SOLVE = 12, 25
+
+
+def is_large(size: int, dim: int, options: SolverOptions) -> bool:
+    """Whether an iteration should be tried before a factorisation."""
+    return size > (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
+
+
+def _direct_cost(matrix: TraceMatrix) -> float:
+    """That of factorising the trace system, in iterations, as measured with MUMPS."""
+    return 40 if matrix.skeleton.cells.dim < 3 else 25 + matrix.size / 800
+
+
+def _coarse_cost(matrix: TraceMatrix, size: int) -> float:
+    """The same for a coarse problem. Infinite if its factors would outgrow everything else."""
+    skeleton = matrix.skeleton
+    entries = matrix.size * matrix.block_size * (2 * skeleton.per_cell - 1)
+    if skeleton.cells.dim == 3 and 25 * size ** (4 / 3) > max(5e8, 8 * entries):
+        return math.inf
+    work = 360 * size + 0.5 * size**1.5 if skeleton.cells.dim == 2 else 240 * size + 0.1 * size**2
+    # A factorisation gains less from more ranks than an iteration does.
+    return work / entries * math.sqrt(skeleton.comm.size)
+
+
+@dataclass(frozen=True)
+class Resort:
+    """A solver that is made when it is needed, at a cost in iterations."""
+
+    name: str
+    create: Callable[[], TraceSolver]
+    cost: float = 0.0
+
+
+class Resorts:
+    """Solvers from the quickest to the surest. One that is given up is not tried again.
+
+    Attributes:
+        solver: The one in use.
+    """
+
+    def __init__(self, resorts: list[Resort], pays_after: float = math.inf) -> None:
+        """The last takes over for a new right side once `pays_after` iterations are spent."""
+        self._later, self._pays_after = resorts, pays_after
+        self._advance()
+
+    @classmethod
+    def of_multigrid(cls, multigrid: Multigrid, may_factorise: bool) -> "Resorts":
+        """With GAMG on the coarse level, then with a factorisation there, then of the whole."""
+        matrix, coarse = multigrid.matrix, multigrid.coarse
+        dim = matrix.skeleton.cells.dim
+
+        resorts, cost = [], _coarse_cost(matrix, coarse.size) if coarse else math.inf
+        if cost > _CHEAP:
+            resorts.append(Resort("multigrid", partial(multigrid.create_solver, exact=False)))
+        if cost < math.inf:
+            exact = partial(multigrid.create_solver, exact=True)
+            resorts.append(Resort("an exact coarse solve", exact, cost + _SOLVE))
+        if not may_factorise or matrix.size > _DIRECT_AT_MOST[dim]:
+            return cls(resorts)
+        cost = _direct_cost(matrix)
+        resorts.append(Resort("a direct solver", multigrid.create_direct_solver, cost))
+        return cls(resorts, cost if matrix.size <= _DIRECT_WHEN_IT_PAYS[dim] else math.inf)
+
+    def _advance(self) -> None:
+        first, *self._later = self._later
+        vars(self).pop("solver", None)  # Free the old before the new is built.
+        self.solver = first.create()
+        if isinstance(self.solver.backend, WatchedSolver) and self._later:
+            self.solver.backend.budget = self._later[0].cost
+
+    def run[T](self, action: Callable[[TraceSolver], T]) -> T:
+        """With the first solver that succeeds."""
+        if self._later and self.solver.backend.iterations > self._pays_after:
+            self._later = self._later[-1:]
+            self._advance()
+        while True:
+            try:
+                return action(self.solver)
+            except SolverError as error:
+                if not self._later:
+                    raise
+                level = logging.INFO if isinstance(error, TooSlowError) else logging.WARNING
+                message, comm = "%s Falling back to %s.", self.solver.matrix.comm
+                log_once(comm, message, str(error), self._later[0].name, level=level)
+            self._advance()
