@@ -1,7 +1,6 @@
 """Our time beside NGSolve's and beside bare PETSc solves, by stage, and on two ranks."""
 
 import argparse
-import contextlib
 import os
 import subprocess
 import sys
@@ -13,14 +12,14 @@ from pathlib import Path
 
 import saved_meshes
 from matplotlib.figure import Figure
-from running import print_table, run, run_ours
+from running import ngsolve_at_its_best, print_table, run, run_ours
 
 CASES = {
-    "128² squares, k = 2": ("quadrilateral", 128, 2, 0),
-    "256² squares, k = 2": ("quadrilateral", 256, 2, 0),
-    "128²×2 triangles, k = 3": ("triangle", 128, 3, 0),
-    "12³×6 tetrahedra, k = 2": ("tetrahedron", 12, 2, 0),
-    "unstructured, varying drift, k = 3": ("unstructured", 128, 3, 10),
+    "128² squares, k = 2": ("quadrilateral", 128, 2, "layers"),
+    "256² squares, k = 2": ("quadrilateral", 256, 2, "layers"),
+    "128²×2 triangles, k = 3": ("triangle", 128, 3, "layers"),
+    "12³×6 tetrahedra, k = 2": ("tetrahedron", 12, 2, "layers"),
+    "unstructured, varying drift, k = 3": ("unstructured", 128, 3, "swirl"),
 }
 STAGES = ("facets", "coefficients", "local solvers", "trace matrix", "coarse space", "trace solve")
 LOCAL_WORK = ("local solvers", "right side", "recovery")
@@ -33,27 +32,13 @@ whdg.DriftDiffusionProblem(msh, 2, beta=(25, 25), source=1.0, bcs=[whdg.Dirichle
 """
 
 
-def fastest_ngsolve(peer: str, arguments: tuple, solvers: tuple[str, ...]) -> str:
-    """The fastest of the solvers that work and that reach the error of the others."""
-    trials = {}
-    for solver in solvers:
-        with contextlib.suppress(RuntimeError):
-            trials[solver] = run(
-                peer, "ngsolve_worker.py", *arguments, "--solver", solver, "--repeats", 1
-            )
-    least = min(trial["error"] for trial in trials.values())
-    return min((t["total"], s) for s, t in trials.items() if t["error"] < 1.1 * least)[1]
-
-
-def measure(peer: str, folder: Path, cell: str, n: int, degree: int, swirl: float) -> dict:
-    arguments = saved_meshes.save(folder, cell, n), degree, "--swirl", swirl
-    solvers = ("umfpack", "pardiso", *(["gmres"] if cell == "tetrahedron" else []))
-    solver = fastest_ngsolve(peer, arguments, solvers)
-    result = {"solver": solver}
+def measure(peer: str, folder: Path, cell: str, n: int, degree: int, problem: str) -> dict:
+    arguments = saved_meshes.save(folder, cell, n), degree, "--problem", problem
+    theirs = ngsolve_at_its_best(peer, *arguments, cores=(1, 2))
+    result = {"solver": theirs["solver"]}
     for cores in (1, 2):
         result["ours", cores] = run_ours(*arguments, *["--details"][: 2 - cores], ranks=cores)
-        options = "--solver", solver, "--threads", cores
-        result["peer", cores] = run(peer, "ngsolve_worker.py", *arguments, *options, threads=cores)
+        result["peer", cores] = theirs[cores]
     with ThreadPoolExecutor(2) as pool:
         result["side by side"] = max(
             r["total"] for r in pool.map(lambda _: run_ours(*arguments), "ab")
@@ -78,7 +63,7 @@ def beside_ngsolve(results: dict[str, dict]) -> Iterator[dict]:
 def by_stage(results: dict[str, dict]) -> Iterator[dict]:
     for name, r in results.items():
         ours = r["ours", 1]
-        stages = {stage: round(ours.get(stage, 0), 3) for stage in STAGES}
+        stages = {stage: round(ours.get(stage, "layers"), 3) for stage in STAGES}
         rest = round(ours["total"] - sum(stages.values()), 3)
         yield {"case": name, **stages, "rest": rest, "iterations": ours["iterations"]}
 

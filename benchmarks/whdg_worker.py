@@ -13,6 +13,7 @@ from pathlib import Path
 
 from mpi4py import MPI
 
+import hard_problems
 import numpy as np
 import saved_meshes
 from dolfinx import fem, mesh
@@ -22,6 +23,7 @@ import whdg_fenicsx as whdg
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 from layer_problem import Layers
 
+SWIRLS = {"layers": 0, "swirl": 10}
 STOCK_SOLVERS = {
     "MUMPS": {"pc_type": "lu"},
     "GMRES with ILU": {"pc_type": "bjacobi", "ksp_max_it": 400},
@@ -38,7 +40,8 @@ class StageTimes(logging.Handler):
 
     def emit(self, record: logging.LogRecord) -> None:
         """Keep the time of a stage."""
-        self.seconds[record.stage].append(record.seconds)
+        if hasattr(record, "stage"):
+            self.seconds[record.stage].append(record.seconds)
 
 
 def peak_kilobytes() -> int:
@@ -46,7 +49,7 @@ def peak_kilobytes() -> int:
     return int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
-def problem_data(dim: int, swirl: float) -> dict:
+def layer_data(dim: int, swirl: float) -> dict:
     """The paper's problem; with a swirl, the same solution under a drift that varies."""
     exact = Layers(dim)
     data = {"beta": (25.0,) * dim, "source": exact.source, "bcs": [whdg.Dirichlet(0.0)]}
@@ -89,36 +92,47 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("mesh")
     parser.add_argument("degree", type=int)
-    parser.add_argument("--swirl", type=float, default=0.0)
+    parser.add_argument("--problem", choices=(*SWIRLS, *hard_problems.NAMES), default="layers")
+    parser.add_argument("--direct", action="store_true", help="ask for the LU factorisation")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--details", action="store_true", help="time stock solvers and re-solves")
     args = parser.parse_args()
     comm, times, logger = MPI.COMM_WORLD, StageTimes(), logging.getLogger("whdg_fenicsx")
     logger.addHandler(times)
     logger.setLevel(logging.DEBUG)
-    baseline = peak_kilobytes()
+    baseline, runs = peak_kilobytes(), []
     for _ in range(args.repeats):
         problem = solution = None
         # A new mesh each time, so that finding its facets is always counted.
         msh = saved_meshes.load(args.mesh)
-        data = problem_data(msh.topology.dim, args.swirl)
+        if args.problem in SWIRLS:
+            data = layer_data(msh.topology.dim, SWIRLS[args.problem])
+        else:
+            data = hard_problems.problem_data(args.problem, msh, int(np.load(args.mesh)["n"]))
+        if args.direct:
+            data["petsc_options"] = {"pc_type": "lu"}
         comm.barrier()
+        times.seconds.clear()
         start = time.perf_counter()
         problem = whdg.DriftDiffusionProblem(msh, args.degree, **data)
         solution = problem.solve()
         comm.barrier()
         times.seconds["total"].append(time.perf_counter() - start)
         peak = peak_kilobytes()
-        processed = whdg.postprocess.minimize_l2(solution)
+        if args.problem in SWIRLS:
+            processed = whdg.postprocess.minimize_l2(solution)
+        runs.append({name: sum(seconds) for name, seconds in times.seconds.items()})
     exact, system = Layers(msh.topology.dim).u, problem._discretisation.operator.system
-    result = {name: statistics.median(seconds) for name, seconds in times.seconds.items()}
+    result = {name: statistics.median(run.get(name, 0) for run in runs) for name in runs[-1]}
     result |= {"traces": system.matrix.size, "iterations": system.solver.backend.iterations}
     result |= {
         "peak GB": comm.allreduce(peak) / 2**20,
         "start GB": comm.allreduce(baseline) / 2**20,
     }
-    result["error"] = whdg.norms.l2_error(solution.u, exact, 2 * args.degree + 4)
-    result["processed error"] = whdg.norms.l2_error(processed, exact, 2 * args.degree + 6)
+    result |= {"factorised": system.solver.backend.direct, "norm": whdg.norms.l2_error(solution.u)}
+    if args.problem in SWIRLS:
+        result["error"] = whdg.norms.l2_error(solution.u, exact, 2 * args.degree + 4)
+        result["processed error"] = whdg.norms.l2_error(processed, exact, 2 * args.degree + 6)
     if args.details:
         times.seconds["PETSc"].clear()
         result["stock"] = stock_solves(msh, args.degree, data, times)

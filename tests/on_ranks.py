@@ -12,6 +12,7 @@ from mpi4py import MPI
 import bad_input
 import device_cases
 import flows
+import hard_problems
 import law_stacks
 import mesh_files
 import numpy as np
@@ -85,6 +86,19 @@ def solvers():
         bcs = [whdg.Dirichlet(1e-87, left), whdg.Robin(1.0, 1e-87, right)]
         problem = whdg.DriftDiffusionProblem(shuffled_mesh("interval", n), 1, bcs=bcs, **data)
         results[f"well {n}"] = fingerprint(problem.solve())
+    return results
+
+
+def hard_systems():
+    """The mesh's partition cuts the film's lines, and runs through the basins."""
+    results = {}
+    for name, cell, n in [("film", "triangle", 32), ("contrast", "tetrahedron", 6)]:
+        msh = hard_problems.create_mesh(name, cell, n, comm)
+        data = hard_problems.problem_data(name, msh, n) | {"petsc_options": {"pc_type": "mg"}}
+        problem = whdg.DriftDiffusionProblem(msh, 1, **data)
+        size = norms.l2_error(problem.solve().u)
+        assert problem._discretisation.operator.system.solver.backend.iterations <= 30
+        results[name] = [float(f"{size:.5g}")]
     return results
 
 

@@ -24,7 +24,7 @@ def serial(name):
     [
         ("stationary traps keeping workflow pin_traces tolerances", 2),
         ("devices high_voltages laws", 2),
-        ("solvers coupled processed", 3),
+        ("solvers hard_systems coupled processed", 3),
         pytest.param("stationary", 5, marks=pytest.mark.full_size),
     ],
 )

@@ -68,7 +68,7 @@ def test_large_problems_iterate_and_keep_small_densities():
 
 
 def test_a_failed_iteration_falls_back_and_says_so(caplog):
-    exact, msh = smooth(3), unit_mesh("tetrahedron", 7)
+    exact, msh = smooth(3), unit_mesh("tetrahedron", 9)
     solution = exact.problem(msh, 1, petsc_options={"ksp_max_it": 2}).solve()
     assert "Falling back to a direct solver" in caplog.text
     assert np.allclose(solution.u.x.array, exact.problem(msh, 1).solve().u.x.array, atol=1e-10)

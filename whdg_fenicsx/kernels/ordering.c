@@ -1,4 +1,4 @@
-/* The order of the facets in an incomplete factorisation; see sweep.py. */
+/* The order of the facets in an incomplete factorisation; see smoother.py. */
 #include "lanes.h"
 
 /* In the buckets beyond BLOCKED, the dropped fill is over 1/16 of the facet's own entry. */

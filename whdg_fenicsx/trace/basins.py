@@ -26,10 +26,12 @@ class Basins:
     Attributes:
         unknowns: [cell, local facet, corner of the facet], or -1 where a fixed facet holds it.
         owned: The numbers of this rank. Each vertex has at least one, which may be unused.
+        cell_counts: For each of those, how many cells its vertex has.
     """
 
     unknowns: np.ndarray
     owned: range
+    cell_counts: np.ndarray
 
 
 def find_basins(
@@ -62,4 +64,5 @@ def find_basins(
     numbers = to_owner.reply(np.where(labels < 0, -1, labels + starts[own, None]))
     unknowns = np.take(numbers.reshape(-1, len(touching)), np.argsort(by_vertex), axis=1)
     owned = range(first, first + sizes[comm.rank])
-    return Basins(unknowns.reshape(-1, *facet_vertices.shape), owned)
+    cell_counts = np.repeat(np.bincount(own, minlength=len(counts)), counts)
+    return Basins(unknowns.reshape(-1, *facet_vertices.shape), owned, cell_counts)

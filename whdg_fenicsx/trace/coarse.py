@@ -9,6 +9,7 @@ from petsc4py import PETSc
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.reference import facets, polynomials
+from whdg_fenicsx.support.parallel import anywhere
 from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 
@@ -49,6 +50,11 @@ class CoarseSpace:
     def size(self) -> int:
         """The number of unknowns on all ranks."""
         return self.interpolation.getSize()[1]
+
+    @property
+    def has_basins(self) -> bool:
+        """Whether many vertices have more than one unknown."""
+        return self.size > 1.1 * self._skeleton.vertex_map.size_global
 
     def _on_facets(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The facets' coarse unknowns, and their hat functions [facet, mode, unknown]."""
@@ -92,6 +98,18 @@ class CoarseSpace:
         nodes = nodes.reshape(vertices, self._skeleton.cells.dim, -1)
         return vertices + int((nodes[:, 1:] != nodes[:, :1]).sum(axis=(0, 1)).max(initial=0))
 
+    def _allocate(self, width: int) -> PETSc.Mat:
+        owned, comm = len(self._basins.owned), self._fine.comm
+        mat = PETSc.Mat().create(comm)
+        mat.setSizes(2 * [(owned, self.size)])
+        mat.setType("aij")
+        # Between basins a bound would be far too generous, and PETSc finds the pattern itself.
+        if not anywhere(comm, width > self._skeleton.cell_vertices.shape[1]):
+            room = (1 + (width - 1) * self._basins.cell_counts).astype(PETSc.IntType)
+            nonzeros = [np.minimum(room, limit) for limit in (owned, self.size - owned)]
+            mat.setPreallocationNNZ(nonzeros if owned else (0, 0))
+        return mat
+
     def create_matrix(self, schur: np.ndarray, exchange: FacetBlocks, upwinded: bool) -> PETSc.Mat:
         """The Galerkin matrix, with some diffusion added to its central differences.
 
@@ -99,9 +117,7 @@ class CoarseSpace:
         flow, and then also corrects the slow modes between closed streamlines.
         """
         skeleton, scale, owned = self._skeleton, self._fine.scale, self._basins.owned
-        mat = PETSc.Mat().create(self._fine.comm)
-        mat.setSizes(2 * [(len(owned), self.size)])
-        mat.setType("aij")
+        mat = self._allocate(width := self._width())
 
         def add(rows: np.ndarray, values: np.ndarray) -> None:
             if len(rows):
@@ -110,7 +126,7 @@ class CoarseSpace:
 
         # A partition makes a cell's matrix skew with no drift.
         kinds = np.where(self._at_interface, _UNSTABILISED, (_ALONG_THE_FLOW, _UPWINDED)[upwinded])
-        hats, width, kinds = self._describe_hats(), self._width(), kinds.astype(np.int32)
+        hats, kinds = self._describe_hats(), kinds.astype(np.int32)
         strides = [stride // schur.itemsize for stride in schur.strides[:2]]
         add(np.array(owned)[:, None], np.zeros(len(owned)))
         for batch in batches(len(schur), width**2):
@@ -129,5 +145,7 @@ class CoarseSpace:
         mat.assemble()
         diagonal = mat.getDiagonal()
         diagonal.array[diagonal.array == 0] = 1
+        # The facets' means alone cannot tell all hat functions apart, as in a chequerboard.
+        diagonal.scale(1 + 1e-13 * (self._fine.modes == 1))
         mat.setDiagonal(diagonal)
         return mat

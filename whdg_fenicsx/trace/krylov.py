@@ -25,7 +25,7 @@ def iterations_to_go(residuals: list[float], target: float) -> float:
 class WatchedSolver(PetscSolver):
     """Raises `TooSlowError` when more iterations remain than its `budget`.
 
-    GMRES may stall before it speeds up, so it gets a fifth of the budget in any case.
+    GMRES may stall before it speeds up, so it gets an eighth of the budget in any case.
 
     Attributes:
         budget: What the next resort would cost, in iterations. With none, the iterations' limit.
@@ -43,7 +43,7 @@ class WatchedSolver(PetscSolver):
             del residuals[iteration:]
             residuals.append(residual)
             budget, target = min(limits[0], ksp.max_it), ksp.rtol * residuals[0]
-            if iteration < max(budget / 5, _LEAST_ITERATIONS) or not 0 < target < residual < np.inf:
+            if iteration < max(budget / 8, _LEAST_ITERATIONS) or not 0 < target < residual < np.inf:
                 return None
             if (remaining := iterations_to_go(residuals, target)) <= budget:
                 return None

@@ -5,14 +5,12 @@ dominates, and across flat cells.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx.method.spaces import Spaces
-from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
@@ -20,12 +18,15 @@ from whdg_fenicsx.trace.krylov import WatchedSolver
 from whdg_fenicsx.trace.ksp import create_solver, direct_defaults, factorises_blocks
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.partition import sweep_partition
-from whdg_fenicsx.trace.sweep import SubdomainSweep, couplings_of, elimination_order
+from whdg_fenicsx.trace.smoother import SubdomainSweep, couplings_of, elimination_order
+from whdg_fenicsx.trace.subdomains import sweep_partition
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
 _SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
+_ONE_SWEEP = {"pc_mg_type": "kaskade"}
+# A sweep before the correction too pays in 3D. GMRES then needs care to stay orthogonal.
+_TWO_SWEEPS = {"pc_mg_type": "multiplicative", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
 _ALGEBRAIC = _SWEEP | {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,
@@ -39,8 +40,6 @@ class Multigrid:
 
     Attributes:
         matrix: In the order and the storage that the sweep wants.
-        coarse: None where the traces cannot tell all hat functions apart, or are no more than
-            those. Algebraic multigrid then works on the traces themselves.
     """
 
     def __init__(
@@ -55,41 +54,31 @@ class Multigrid:
         """The `fixed` facets are flagged, and so are the `near` sides of interfaces."""
         skeleton, modes, cells = spaces.skeleton, spaces.trace_size, spaces.cells
         self._schur, self._exchange, self._options = schur, exchange, options
-        self.coarse: CoarseSpace | None = None
         self._sweep: SubdomainSweep | None = None
         with stage(cells.comm, "trace matrix"):
             couplings, order = couplings_of(schur(), modes), None
-            has_coarse = cells.dim > 1 and (modes > 1 or polynomials.is_simplex(cells.type))
-            if cells.comm.size == 1 or not has_coarse:
+            if cells.comm.size == 1:
                 order = elimination_order(skeleton.cell_facets, couplings, fixed)
-                order = order[order < skeleton.owned]
             self.matrix = TraceMatrix(skeleton, modes, fixed[:, None], order, blocked=modes > 1)
             self.matrix.assemble(schur(), exchange)
             if order is None:
                 parts = sweep_partition(skeleton, couplings, options, self.matrix.comm)
                 self._sweep = SubdomainSweep(self.matrix, couplings, parts)
-        if has_coarse:
-            with stage(cells.comm, "coarse space"):
-                conductances = np.abs(np.einsum("caa->c", couplings))
-                self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)
+        with stage(cells.comm, "coarse space"):
+            conductances = np.abs(np.einsum("caa->c", couplings))
+            self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)
 
     def create_solver(self, exact: bool) -> TraceSolver:
         """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG."""
         matrix, coarse, options, sweep = self.matrix, self.coarse, self._options, self._sweep
-        if coarse is None:
-            if options.get("pc_type") == "mg":
-                options = replace(options, given={**options.given, "pc_type": "gamg"})
-            return TraceSolver(matrix, WatchedSolver(matrix, options, _KRYLOV | _ALGEBRAIC))
-        with stage(matrix.comm, "coarse matrix"):
+        with stage(matrix.comm, "coarse space"):
             coarse_matrix = coarse.create_matrix(self._schur(), self._exchange, upwinded=not exact)
         dim = matrix.skeleton.cells.dim
         inner = direct_defaults(matrix.comm, dim) if exact else _ALGEBRAIC | {"ksp_type": "preonly"}
-        defaults: dict[str, Any] = _KRYLOV | _SWEEP | {"mg_levels_pc_type": "bjacobi"}
+        defaults: dict[str, Any] = _KRYLOV | _SWEEP | (_TWO_SWEEPS if dim == 3 else _ONE_SWEEP)
         defaults |= {f"mg_coarse_{name}": value for name, value in inner.items()}
-        # A sweep before the correction, as well as after it, pays in 3D.
-        defaults["pc_mg_type"] = "multiplicative" if dim == 3 else "kaskade"
-        if sweep:
-            del defaults["mg_levels_pc_type"]
+        if not sweep:
+            defaults["mg_levels_pc_type"] = "bjacobi"
 
         def add_levels(pc: PETSc.PC) -> None:
             pc.setType("mg")

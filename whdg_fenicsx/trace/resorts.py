@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.timing import log_once
 from whdg_fenicsx.trace.accuracy import TraceSolver
@@ -15,7 +16,8 @@ from whdg_fenicsx.trace.multigrid import Multigrid
 from whdg_fenicsx.trace.options import SolverOptions
 
 # Trace unknowns, by dimension.
-_DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 10_000}
+_DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 20_000}
+_DIRECT_AT_LOW_DEGREE_IN_2D = {0: 2_000_000, 1: 200_000}
 _DIRECT_WHEN_REUSED = {1: math.inf, 2: 2_000_000, 3: 50_000}
 _DIRECT_WHEN_IT_PAYS = {1: math.inf, 2: 2_000_000, 3: 100_000}
 _DIRECT_AT_MOST = {1: math.inf, 2: 5_000_000, 3: 600_000}
@@ -23,14 +25,19 @@ _DIRECT_AT_MOST = {1: math.inf, 2: 5_000_000, 3: 600_000}
 _CHEAP, _SOLVE = 12, 25
 
 
-def is_large(size: int, dim: int, options: SolverOptions) -> bool:
+def is_large(spaces: Spaces, options: SolverOptions) -> bool:
     """Whether an iteration should be tried before a factorisation."""
-    return size > (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
+    dim = spaces.cells.dim
+    limit = (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
+    if dim == 2:
+        # With few traces for each vertex, the coarse problem costs nearly as much as the whole.
+        limit = max(limit, _DIRECT_AT_LOW_DEGREE_IN_2D.get(spaces.degree, 0))
+    return spaces.skeleton.index_map.size_global * spaces.trace_size > limit
 
 
 def _direct_cost(matrix: TraceMatrix) -> float:
     """That of factorising the trace system, in iterations, as measured with MUMPS."""
-    return 40 if matrix.skeleton.cells.dim < 3 else 25 + matrix.size / 800
+    return 35 if matrix.skeleton.cells.dim < 3 else 12 + matrix.size / 900
 
 
 def _coarse_cost(matrix: TraceMatrix, size: int) -> float:
@@ -71,17 +78,19 @@ class Resorts:
         matrix, coarse = multigrid.matrix, multigrid.coarse
         dim = matrix.skeleton.cells.dim
 
-        resorts, cost = [], _coarse_cost(matrix, coarse.size) if coarse else math.inf
-        if cost > _CHEAP:
+        may_factorise &= matrix.size <= _DIRECT_AT_MOST[dim]
+        whole = _direct_cost(matrix) if may_factorise else math.inf
+        cost, resorts = _coarse_cost(matrix, coarse.size), []
+        # Between basins GAMG is slow, and even an exact coarse solve leaves many iterations.
+        starts_exact = cost <= _CHEAP + (_SOLVE if coarse.has_basins else 0)
+        if not starts_exact:
             resorts.append(Resort("multigrid", partial(multigrid.create_solver, exact=False)))
-        if cost < math.inf:
+        if cost + _SOLVE < whole or (starts_exact and not coarse.has_basins):
             exact = partial(multigrid.create_solver, exact=True)
             resorts.append(Resort("an exact coarse solve", exact, cost + _SOLVE))
-        if not may_factorise or matrix.size > _DIRECT_AT_MOST[dim]:
-            return cls(resorts)
-        cost = _direct_cost(matrix)
-        resorts.append(Resort("a direct solver", multigrid.create_direct_solver, cost))
-        return cls(resorts, cost if matrix.size <= _DIRECT_WHEN_IT_PAYS[dim] else math.inf)
+        if may_factorise:
+            resorts.append(Resort("a direct solver", multigrid.create_direct_solver, whole))
+        return cls(resorts, whole if matrix.size <= _DIRECT_WHEN_IT_PAYS[dim] else math.inf)
 
     def _advance(self) -> None:
         first, *self._later = self._later

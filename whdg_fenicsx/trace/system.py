@@ -85,14 +85,9 @@ class TraceSystem:
         leaks = boundary.leaks(self._blocks)
         _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
         self._free_flux = boundary.fixed | stiff
-        size, automatic = (
-            skeleton.index_map.size_global * spaces.trace_size,
-            not options.chooses_solver,
-        )
         self._near = np.zeros(skeleton.cell_facets.shape, dtype=bool)
-        if options.get("pc_type") == "mg" or (
-            automatic and is_large(size, spaces.cells.dim, options)
-        ):
+        automatic = not options.chooses_solver
+        if options.get("pc_type") == "mg" or (automatic and is_large(spaces, options)):
             if jumps := boundary.jumps(transport):
                 self._near[jumps.cells, jumps.local] = True
             self._resorts = self._with_multigrid(schur)
