@@ -158,7 +158,7 @@ class Skeleton:
                 return spread
             flags = spread
 
-    def _greatest_over_ranks(self, values: np.ndarray) -> np.ndarray:
+    def greatest_over_ranks(self, values: np.ndarray) -> np.ndarray:
         """By facet, the greater value of the two ranks whose cells share it. -inf is none."""
         mine = np.zeros((self.count, 1), dtype=bool)
         mine[self.cell_facets] = True
@@ -180,7 +180,7 @@ class Skeleton:
             kernels.call("raise_to_passes", len(heights), *links, heights, self.count, levels)
             if self.comm.size == 1:
                 return levels
-            shared = np.maximum(levels, self._greatest_over_ranks(levels))
+            shared = np.maximum(levels, self.greatest_over_ranks(levels))
             if not anywhere(self.comm, shared != levels):
                 return levels
             levels = shared

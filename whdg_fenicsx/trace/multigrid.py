@@ -23,10 +23,9 @@ from whdg_fenicsx.trace.subdomains import sweep_partition
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
+# An ill-conditioned system would otherwise stall until the restart.
+_KRYLOV["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
 _SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
-_ONE_SWEEP = {"pc_mg_type": "kaskade"}
-# A sweep before the correction too pays in 3D. GMRES then needs care to stay orthogonal.
-_TWO_SWEEPS = {"pc_mg_type": "multiplicative", "ksp_gmres_cgs_refinement_type": "refine_ifneeded"}
 _ALGEBRAIC = _SWEEP | {
     "pc_type": "gamg",
     "pc_gamg_aggressive_coarsening": 0,
@@ -75,7 +74,9 @@ class Multigrid:
             coarse_matrix = coarse.create_matrix(self._schur(), self._exchange, upwinded=not exact)
         dim = matrix.skeleton.cells.dim
         inner = direct_defaults(matrix.comm, dim) if exact else _ALGEBRAIC | {"ksp_type": "preonly"}
-        defaults: dict[str, Any] = _KRYLOV | _SWEEP | (_TWO_SWEEPS if dim == 3 else _ONE_SWEEP)
+        defaults: dict[str, Any] = _KRYLOV | _SWEEP
+        # In 3D, a sweep before the correction pays too.
+        defaults["pc_mg_type"] = "multiplicative" if dim == 3 else "kaskade"
         defaults |= {f"mg_coarse_{name}": value for name, value in inner.items()}
         if not sweep:
             defaults["mg_levels_pc_type"] = "bjacobi"
