@@ -61,11 +61,11 @@ class CellField:
         """A vector field times a matrix for each cell."""
         return replace(self, values=matrices @ self.values)
 
-    def extremes(self, linear: bool = False) -> tuple[np.ndarray, np.ndarray]:
+    def extremes(self, linear: bool = False, own: Selection = ALL) -> tuple[np.ndarray, np.ndarray]:
         """The greatest and the least value [cell] of a scalar field, sampled at Lagrange nodes."""
         cell = self.cells.type
         points, _ = polynomials.interpolation(cell, 1 if linear else self.degree + 1)
-        samples = polynomials.tabulate(cell, self.degree, points).T @ self.values[:, 0].T
+        samples = polynomials.tabulate(cell, self.degree, points).T @ self.values[own, 0].T
         return samples.max(axis=0), samples.min(axis=0)
 
     def magnitude(self) -> np.ndarray:
@@ -95,9 +95,9 @@ class CellField:
         noise = 64 * np.finfo(float).eps * times(size, np.ones((size.shape[2], 1)))
         return replace(self, values=np.where(size > noise, self.values, 0.0))
 
-    def trimmed(self) -> Self:
-        """At the least degree that holds the field on all ranks."""
-        used = largest(self.cells.comm, np.flatnonzero(self.values.any(axis=(0, 1))))
+    def trimmed(self, own: Selection = ALL) -> Self:
+        """At the least degree that holds the field in the chosen cells of all ranks."""
+        used = largest(self.cells.comm, np.flatnonzero((self.values != 0)[own].any(axis=(0, 1))))
         return self.of_degree(
             next(p for p in range(self.degree + 1) if polynomials.count(self.cells.type, p) > used)
         )
@@ -108,7 +108,7 @@ class CellField:
         derivatives = polynomials.derivatives(cells.type, self.degree)
         reference = np.tensordot(self.values[:, 0], derivatives, axes=(1, 1))
         values = cells.inverse.transpose(0, 2, 1) @ reference
-        curved = np.flatnonzero(~cells.affine)
+        curved = cells.curved
         points, to_coefficients = polynomials.projection(cells.type, self.degree)
         scaled_inverse, determinant = adjugate(cells.jacobians(points, curved))
         samples = replace(self, values=reference).at(points, curved) / determinant[:, None]

@@ -79,6 +79,8 @@ class Cells:
         origin: The first vertex [cell, x].
         offsets: The map minus the origin [cell, x, polynomial].
         jacobian: The mean Jacobian [cell, x, axis]; `inverse` and `determinant` go with it.
+        affine: The flags of the cells whose Jacobian is constant. The others are `curved`, even
+            if their edges are straight. `all_affine` and `any_affine` speak of all ranks.
         extent: The diagonal of the whole mesh's bounding box.
         power: That of r in the girth, which without a symmetry is 1 = r⁰.
         volume: With the girth [cell]; `flat_volume` is without it.
@@ -138,7 +140,9 @@ class Cells:
             bent = np.abs(self.offsets) @ bends > 8 * np.finfo(float).eps * size
             self.affine = ~bent.any(axis=1)
             self.offsets[:, :, bends] *= ~self.affine[:, None, None]
+        self.curved = self.indices[~self.affine]
         self.all_affine = not anywhere(self.comm, ~self.affine)
+        self.any_affine = self.all_affine or anywhere(self.comm, self.affine)
 
     def _check_not_degenerate(self) -> None:
         edges = np.sqrt(np.einsum("cxa,cxa->ca", self.jacobian, self.jacobian))

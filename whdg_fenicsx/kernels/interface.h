@@ -47,6 +47,28 @@ typedef struct {
   const double *restriction;  /* [facet][scalar][trace] */
 } Element;
 
+/* A plain rule in a cell or on one of its facets, with the cell's polynomials; see grids.py. */
+typedef struct {
+  int axes, size, points[3];
+  const double *weights;               /* with the reference cell's true volume */
+  const int *powers;                   /* [polynomial][axis]: its factors' rows in the tables */
+  const double *tables[3], *slopes[3]; /* by axis: [factor][point] */
+} Grid;
+
+/* Sums over a Grid's points against some functions, as a chain of matrices [input][output]. */
+typedef struct {
+  int stages, inputs[3], outputs[3];
+  const double *tables[3];
+  int size;
+  const int *places; /* [function]: where the last matrix leaves its sum */
+} Sums;
+
+typedef struct {
+  double volume; /* of the reference cell */
+  Grid cell, sides[6];
+  Sums moments, density_masses, flux_masses, trace_masses;
+} PlainRules;
+
 typedef struct {
   const double *jacobian, *inverse, *determinant, *volume;
   const double *corner_exponent, *tau, *upwind;
@@ -55,7 +77,8 @@ typedef struct {
   int power;               /* of the radius in the girth, or 0 */
   Field turning;           /* [x][x], on both sides of the narrowing; or of size 0 */
   Field alpha, exponent, remainder;
-  Field reaction; /* with the divergence of the remainder added */
+  Field reaction; /* on affine cells, with the divergence of the remainder added */
+  Field map;      /* of curved cells, less the first vertex */
 } CellData;
 
 /* A pointwise law that FFCx has compiled, with its data at the points of some sites. A site is a
@@ -137,6 +160,10 @@ int assemble_tensors(const Element *element, const CellData *data, int count, co
                      int columns, double *interleaved);
 int assemble_loads(const Element *element, const CellData *data, const Field *source, int count,
                    const int *cells, double *loads);
+int assemble_curved_tensors(const Element *element, const PlainRules *rules, const CellData *data,
+                            int count, const int *cells, int columns, double *interleaved);
+int assemble_curved_loads(const Element *element, const PlainRules *rules, const CellData *data,
+                          const Field *source, int count, const int *cells, double *loads);
 
 void run_form_kernel(uintptr_t kernel, int count, int facet, int tensor_size, double *tensors,
                      int packed_size, const double *packed, int node_size, const double *nodes);

@@ -25,6 +25,18 @@ static inline Lanes splat(double value) { return value - (Lanes){0}; }
 static inline Lanes positive_part(Lanes x) { return (Lanes)((Mask)x & (x > 0)); }
 static inline Lanes magnitude(Lanes x) { return (Lanes)((Mask)x & INT64_MAX); }
 
+/* exp(x) to round-off for x < 700. Below -708 it is 0. */
+static inline Lanes exponential_of(Lanes x) {
+  /* Adding this rounds to a whole number, which is left in the lowest bits. */
+  const double shift = 0x1.8p52;
+  const Lanes shifted = x * 0x1.71547652b82fep0 + shift, doublings = shifted - shift;
+  const Lanes r = x - doublings * 0x1.62e42fee00000p-1 - doublings * 0x1.a39ef35793c76p-33;
+  Lanes series = splat(1);
+  for (int n = 13; n > 0; n--) series = 1 + (r * (1.0 / n)) * series;
+  const Lanes power = (Lanes)((((Mask)shifted + 1023) & 2047) << 52);
+  return (Lanes)((Mask)(series * power) & ~(x < -708));
+}
+
 static inline int any(Mask mask) {
 #ifdef __AVX512F__
   return _mm512_test_epi64_mask((__m512i)mask, (__m512i)mask) != 0;

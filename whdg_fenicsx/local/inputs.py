@@ -25,9 +25,10 @@ class LocalProblem:
         upwind: 1 in the cells where the remainder is upwinded, else 0.
         rest: The cells that hold the profile of a density at rest, if any do.
         jumps: Those at interfaces, if there are any.
-        tuned: Whether affine cells use the tuned kernels.
+        tuned: Whether the cells use the tuned kernels, and not the forms.
         fitted: Whether affine cells use rules that are exact for the weight.
         quadrature_degree: The degree of the plain rules that are used otherwise.
+        facet_degree: That on the facets of curved cells, and for Dirichlet data.
     """
 
     spaces: Spaces
@@ -45,6 +46,7 @@ class LocalProblem:
     tuned: bool
     fitted: bool
     quadrature_degree: int
+    facet_degree: int
 
     @functools.cached_property
     def outer_drift(self) -> CellField:
@@ -77,3 +79,6 @@ class Assembler(Protocol):
 
     def amplitudes(self, cells: np.ndarray) -> np.ndarray:
         """The functional [cell, (U, Uhat)] that measures the rest profile. Collective."""
+
+
+type Assemblers = list[tuple[Assembler, np.ndarray]]

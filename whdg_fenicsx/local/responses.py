@@ -14,24 +14,24 @@ from whdg_fenicsx.local.condensation import (
     interleaved_batches,
 )
 from whdg_fenicsx.local.generated import FormAssembler
-from whdg_fenicsx.local.inputs import Assembler, LocalProblem
+from whdg_fenicsx.local.inputs import Assemblers, LocalProblem
 from whdg_fenicsx.local.intervals import mend_outflows
-from whdg_fenicsx.local.subtraction import RestAssembler
-from whdg_fenicsx.local.tuned import TunedAssembler
+from whdg_fenicsx.local.subtraction import RestAssembler, Subtraction
+from whdg_fenicsx.local.tuned import AffineAssembler, CurvedAssembler
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, collectively
-
-type Assemblers = list[tuple[Assembler, np.ndarray]]
 
 
 def _assemblers_by_shape(problem: LocalProblem) -> Assemblers:
     cells = problem.spaces.cells
     if not problem.tuned:
         return [(FormAssembler(problem), cells.indices)]
-    chosen: Assemblers = [(TunedAssembler(problem), cells.indices[cells.affine])]
+    chosen: Assemblers = []
+    if cells.any_affine:
+        chosen.append((AffineAssembler(problem), cells.indices[cells.affine]))
     if not cells.all_affine:
-        chosen.append((FormAssembler(problem), cells.indices[~cells.affine]))
+        chosen.append((CurvedAssembler(problem), cells.curved))
     return chosen
 
 
@@ -40,7 +40,8 @@ def choose_assemblers(problem: LocalProblem) -> Assemblers:
     chosen = _assemblers_by_shape(problem)
     if problem.rest is None:
         return chosen
-    return [(RestAssembler(problem, plain, served), served) for plain, served in chosen]
+    subtraction = Subtraction(problem, chosen)
+    return [(RestAssembler(plain, subtraction), served) for plain, served in chosen]
 
 
 def _condense_interval(

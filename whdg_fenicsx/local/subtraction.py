@@ -4,35 +4,44 @@ import numpy as np
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.inputs import Assembler, LocalProblem
+from whdg_fenicsx.local.inputs import Assembler, Assemblers, LocalProblem
+
+
+class Subtraction:
+    """What the assemblers of all cells share, as vectors [cell, row of a tensor].
+
+    Attributes:
+        profile: e.
+        reaction: The reaction's terms for e, which are not taken away.
+        amplitude: The functional that measures e.
+    """
+
+    def __init__(self, problem: LocalProblem, assemblers: Assemblers) -> None:
+        spaces, profile = problem.spaces, problem.profile
+        # This flux cancels the remainder's, so that the total flux of e is zero.
+        flux, traces = -problem.carried(profile.density), profile.traces.transpose(1, 0, 2)
+        self.profile = np.hstack([flux, profile.density.values[:, 0], *traces])
+        self.amplitude, self.reaction = np.zeros((2, *self.profile.shape))
+        reaction = problem.reaction.trimmed()
+        reacting = reaction.product(profile.density, spaces.degree + reaction.degree)
+        lost = np.zeros((spaces.cells.count, spaces.density_size))
+        for plain, cells in assemblers:
+            self.amplitude[cells, spaces.flux_size :] = plain.amplitudes(cells)
+            plain.loads(reacting, cells, lost)
+        self.reaction[:, spaces.flux_size : spaces.local_size] = lost
 
 
 class RestAssembler:
     """An `Assembler` whose transport terms act on x - amplitude(x) e, as `forms.py` says."""
 
-    def __init__(self, problem: LocalProblem, plain: Assembler, cells: np.ndarray) -> None:
-        self._plain, spaces, profile = plain, problem.spaces, problem.profile
-        # This flux cancels the remainder's, so that the total flux of e is zero.
-        flux, traces = -problem.carried(profile.density), profile.traces.transpose(1, 0, 2)
-        self._profile = np.hstack([flux, profile.density.values[:, 0], *traces])
-        self._amplitude = np.zeros_like(self._profile)
-        self._amplitude[cells, spaces.flux_size :] = plain.amplitudes(cells)
-        reaction, lost = (
-            problem.reaction.trimmed(),
-            np.zeros((spaces.cells.count, spaces.density_size)),
-        )
-        plain.loads(reaction.product(profile.density, spaces.degree + reaction.degree), cells, lost)
-        self._reaction = np.zeros_like(self._profile)
-        self._reaction[:, spaces.flux_size : spaces.local_size] = lost
+    def __init__(self, plain: Assembler, subtraction: Subtraction) -> None:
+        self._plain = plain
+        self._vectors = subtraction.profile, subtraction.reaction, subtraction.amplitude
 
     def tensors(self, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
         self._plain.tensors(cells, out)
-        kernels.call(
-            "subtract_rest",
-            *(len(cells), cells, *out.shape[1:3], out),
-            *(self._profile, self._reaction, self._amplitude),
-        )
+        kernels.call("subtract_rest", len(cells), cells, *out.shape[1:3], out, *self._vectors)
 
     def loads(self, source: CellField, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""

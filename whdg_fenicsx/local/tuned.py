@@ -1,4 +1,4 @@
-"""Local tensors from our C kernels, for affine cells."""
+"""Local tensors from our C kernels, which take several cells at once, one in each SIMD lane."""
 
 import functools
 from typing import Any
@@ -12,6 +12,7 @@ from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.reference.exponential import describe_shape
+from whdg_fenicsx.reference.grids import describe_rules
 
 
 def _field(field: CellField) -> dict[str, Any]:
@@ -64,35 +65,54 @@ def _describe_element(
     return kernels.Struct("Element", members)
 
 
-class TunedAssembler:
-    """An `Assembler` that works on several cells at once, one in each SIMD lane."""
+def _describe_cells(
+    problem: LocalProblem, fields: dict[str, CellField], **arrays: np.ndarray
+) -> kernels.Struct:
+    cells = problem.spaces.cells
+    members: dict[str, Any] = {
+        "determinant": cells.determinant,
+        "tau": problem.tau,
+        "upwind": problem.upwind,
+        "narrowing": problem.narrowing,
+    }
+    if cells.symmetry:
+        members |= {"power": cells.power, "radius": cells.origin[:, 0]}
+    return kernels.Struct("CellData", members | arrays | {n: _field(f) for n, f in fields.items()})
+
+
+def _coefficients(
+    problem: LocalProblem, reaction: CellField, served: np.ndarray
+) -> dict[str, CellField]:
+    """At the degrees that the flagged cells need, whatever the others do."""
+    fields = {"alpha": problem.alpha, "remainder": problem.outer_drift, "reaction": reaction}
+    fields = {name: field.trimmed(served) for name, field in fields.items()}
+    return fields if problem.turning is None else fields | {"turning": problem.turning}
+
+
+def _amplitudes(problem: LocalProblem, cells: np.ndarray) -> np.ndarray:
+    spaces, dual = problem.spaces, problem.profile.dual[cells]
+    restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
+    inside = np.tensordot(dual, restrictions, axes=((1, 2), (0, 2)))
+    return np.hstack([-inside, *dual.transpose(1, 0, 2)])
+
+
+class AffineAssembler:
+    """An `Assembler` for affine cells."""
 
     def __init__(self, problem: LocalProblem) -> None:
         self._problem = problem
-        cells, weight = problem.spaces.cells, problem.weight
-        fields = {
-            "alpha": problem.alpha.trimmed(),
-            "remainder": weight.remainder.trimmed(),
-            "reaction": (problem.reaction + problem.outer_drift.divergence()).trimmed(),
-        }
-        if problem.turning is not None:
-            fields["turning"] = problem.turning
+        cells, exponent = problem.spaces.cells, problem.weight.exponent
+        reaction = problem.reaction + problem.outer_drift.divergence()
+        fields = _coefficients(problem, reaction, cells.affine)
         self._coefficient_degree = max(field.degree for field in fields.values())
-        fields["exponent"] = weight.exponent
-        members = {
-            "jacobian": cells.jacobian,
-            "inverse": cells.inverse,
-            "determinant": cells.determinant,
-            "volume": cells.flat_volume,
-            "corner_exponent": weight.exponent.at(basix.geometry(cells.type)),
-            "tau": problem.tau,
-            "upwind": problem.upwind,
-        }
-        if cells.symmetry:
-            members |= {"power": cells.power, "radius": cells.origin[:, 0]}
-        if problem.narrowing is not None:
-            members["narrowing"] = problem.narrowing
-        self._data = kernels.Struct("CellData", members | {n: _field(f) for n, f in fields.items()})
+        self._data = _describe_cells(
+            problem,
+            fields | {"exponent": exponent},
+            jacobian=cells.jacobian,
+            inverse=cells.inverse,
+            volume=cells.flat_volume,
+            corner_exponent=exponent.at(basix.geometry(cells.type)),
+        )
 
     def _element(self, data_degree: int, exact_degree: int) -> kernels.Struct:
         problem, spaces = self._problem, self._problem.spaces
@@ -118,7 +138,38 @@ class TunedAssembler:
 
     def amplitudes(self, cells: np.ndarray) -> np.ndarray:
         """See `Assembler`."""
-        spaces, dual = self._problem.spaces, self._problem.profile.dual[cells]
-        restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
-        inside = np.tensordot(dual, restrictions, axes=((1, 2), (0, 2)))
-        return np.hstack([-inside, *dual.transpose(1, 0, 2)])
+        return _amplitudes(self._problem, cells)
+
+
+class CurvedAssembler:
+    """An `Assembler` for cells that are not affine."""
+
+    def __init__(self, problem: LocalProblem) -> None:
+        self._problem, spaces, cells = problem, problem.spaces, problem.spaces.cells
+        fields = _coefficients(problem, problem.reaction, ~cells.affine)
+        fields["exponent"] = problem.weight.exponent
+        fields["map"] = CellField(cells, cells.degree, cells.offsets)
+        self._data_degree = max(field.degree for field in fields.values())
+        self._data = _describe_cells(problem, fields)
+        self._element = _describe_element(cells.type, spaces.degree, spaces.conservative, 0, 0, 0)
+
+    def _call(self, kernel: str, data_degree: int, *arguments: Any) -> None:
+        problem, spaces = self._problem, self._problem.spaces
+        rules = describe_rules(
+            *(spaces.cells.type, spaces.degree, spaces.flux_degree),
+            *(max(data_degree, self._data_degree), problem.quadrature_degree, problem.facet_degree),
+        )
+        kernels.call(kernel, self._element, rules, self._data, *arguments)
+
+    def tensors(self, cells: np.ndarray, out: np.ndarray) -> None:
+        """See `Assembler`."""
+        self._call("assemble_curved_tensors", 0, len(cells), cells, out.shape[2], out)
+
+    def loads(self, source: CellField, cells: np.ndarray, out: np.ndarray) -> None:
+        """See `Assembler`."""
+        field = kernels.Struct("Field", _field(source))
+        self._call("assemble_curved_loads", source.degree, field, len(cells), cells, out)
+
+    def amplitudes(self, cells: np.ndarray) -> np.ndarray:
+        """See `Assembler`."""
+        return _amplitudes(self._problem, cells)

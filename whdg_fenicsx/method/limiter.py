@@ -58,19 +58,20 @@ def choose_limits(
     transport: Transport,
     full: Weight,
     max_peclet: float | None,
-    fitted: bool,
+    fitted: np.ndarray,
     cautious: np.ndarray | None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The Péclet number [cell] up to which the full exponent is kept, and the share that is.
 
-    The intervals flagged `cautious` get the limit of 2D and 3D.
+    The cells flagged `fitted` have exact rules. The intervals flagged `cautious` get the limit of
+    2D and 3D.
     """
     peclet, robust = full.peclet, _carries_any_weight(transport, full)
     if cautious is not None:
         robust &= ~cautious
     # Round-off grows with the square. The conservative form loses nothing by giving up early.
     round_off = round_off_peclet(spaces.flux_degree, 30 if spaces.conservative else 1e3)
-    resolved = peclet <= (_MAX_PECLET if fitted else _MAX_CURVED_PECLET)
+    resolved = peclet <= np.where(fitted, _MAX_PECLET, _MAX_CURVED_PECLET)
     bearable = robust & resolved & (peclet <= round_off)
     limit = np.full(len(peclet), max_peclet or safe_peclet(spaces))
     if spaces.conservative:

@@ -20,7 +20,7 @@ class Weight:
         peclet: The exponent's range [cell].
         share: The fraction [cell] of the full exponent that is kept.
         follows_potential: Whether the full exponent is ψ / α.
-        linear: Whether every cell is affine with a linear exponent, on all ranks.
+        linear: Whether the exponent is linear in every affine cell, on all ranks.
     """
 
     exponent: CellField
@@ -52,9 +52,11 @@ def full_weight(transport: Transport) -> Weight:
     else:
         exponent, remainder = potential.scaled(1 / alpha.mean), transport.drift.scaled(0.0)
     bends = exponent.values[:, :, polynomials.nonlinear(cells.type, exponent.degree)]
-    linear = cells.all_affine and not anywhere(cells.comm, bends)
+    linear = not anywhere(cells.comm, bends[cells.affine])
     exponent.values[:, 0, 0] = 0
     top, bottom = exponent.extremes(linear)
+    if linear:
+        top[cells.curved], bottom[cells.curved] = exponent.extremes(own=cells.curved)
     exponent.values[:, 0, 0] = -top
     peclet = top - bottom
     return Weight(exponent, remainder, peclet, np.ones(cells.count), potential is not None, linear)

@@ -36,6 +36,7 @@ def solve_local(solution: Solution) -> fem.Function:
         reaction=state.local.reaction.of_degree(0).scaled(0.0),
         stagnant=np.zeros(cells.count, dtype=bool),
         quadrature_degree=state.local.quadrature_degree + 2,
+        facet_degree=state.local.facet_degree + 2,
     )
     steep = cell_peclet(state.transport, problem.full_weight) > STEEP_PECLET
     assemblers = [(each, served[~steep[served]]) for each, served in choose_assemblers(problem)]

@@ -53,8 +53,7 @@ class DriftDiffusionProblem:
         petsc_options_prefix: Their prefix in PETSc's database.
         upwind: With False, τ alone stabilises the drift outside the weight, as in the HDG scheme
             that the paper compares with. That oscillates where the drift dominates.
-        assembly: ``"auto"`` uses the tuned kernels on affine cells; ``"ufl"`` uses the UFL
-            forms on all cells.
+        assembly: ``"auto"`` uses the tuned kernels; ``"ufl"`` uses the UFL forms.
         quadrature_degree: Replace the automatic quadrature by plain rules of this degree.
         incompressible: The drift is a flow that is meant to have no divergence, and to cross no
             boundary without a condition. It is replaced by the nearest one that does so exactly,

@@ -46,19 +46,25 @@ class Settings:
     widens: bool = True
 
 
-def _plain_degree(spaces: Spaces, peclet: np.ndarray, fitted: bool) -> int:
+def _plain_degree(spaces: Spaces, peclet: np.ndarray, tolerance: float) -> int:
     """The degree of a plain rule that resolves the weight times the polynomials."""
     cells = spaces.cells
-    if fitted and cells.dim == 1:
-        return 2 * spaces.flux_degree
     # Rounded up, so that the default limit always needs the same compiled kernels.
     most = largest(cells.comm, peclet * (1 - 1e-9), initial=4.0)
     bound = min(2 ** np.ceil(np.log2(most)), 4096 if cells.dim == 1 else 256)
     if cells.dim == 1:
         # A curved potential can be several times steeper than its range suggests.
-        return 2 * spaces.flux_degree + resolving_degree(4 * bound, 1e-16)
-    # With fitted rules, this one serves the Dirichlet data alone.
-    return 2 * spaces.flux_degree + resolving_degree(bound, 1e-16 if fitted else 1e-5)
+        bound, tolerance = 4 * bound, 1e-16
+    return 2 * spaces.flux_degree + resolving_degree(bound, tolerance) + cells.power
+
+
+def _rule_degrees(spaces: Spaces, peclet: np.ndarray, fitted: bool) -> tuple[int, int]:
+    """The `quadrature_degree` and the `facet_degree` of a `LocalProblem`."""
+    degree = _plain_degree(spaces, peclet[spaces.cells.curved] if fitted else peclet, 1e-5)
+    if not (fitted and spaces.conservative and spaces.cells.dim > 1):
+        return degree, degree
+    # A density rests only if both sides of a facet agree on its moments, and one may be exact.
+    return degree, _plain_degree(spaces, peclet, 1e-16)
 
 
 def create_local_problem(
@@ -70,12 +76,13 @@ def create_local_problem(
 ) -> tuple[LocalProblem, Transport]:
     """Choose each cell's weight and its quadrature. Also give the coefficients, widened."""
     full, count = full_weight(transport), spaces.cells.count
-    fitted = settings.tuned and settings.quadrature_degree is None
+    fitted = settings.tuned and settings.quadrature_degree is None and spaces.cells.any_affine
     if settings.method == "hdg":
         limit, share = np.zeros((2, count))
     else:
         fitted &= full.linear
-        limit, share = choose_limits(spaces, transport, full, settings.max_peclet, fitted, cautious)
+        exact = fitted & spaces.cells.affine
+        limit, share = choose_limits(spaces, transport, full, settings.max_peclet, exact, cautious)
     # In 1D the rest profile is the layer itself, and so is a full weight.
     unresolved = cell_peclet(transport, full) > np.maximum(limit, RESOLVED_PECLET / 2)
     if spaces.cells.dim == 1 and spaces.conservative:
@@ -88,7 +95,6 @@ def create_local_problem(
         # The weight would only make the paper's scheme lose the mass that gathers there.
         share = share * np.maximum(1 - transport.added_diffusion, 0)
     weight = share_of(full, transport, share)
-    fitted &= spaces.cells.all_affine
     if spaces.conservative:
         tau = np.zeros(count)
     elif transport.tau:
@@ -100,9 +106,11 @@ def create_local_problem(
     if spaces.cells.dim > 1 and (spaces.conservative or not transport.tau):
         # On a facet along the flow, nothing else would tie the trace to the cells.
         tau = tau + transport.missing_diffusion()
-    degree = settings.quadrature_degree or (
-        _plain_degree(spaces, weight.peclet, fitted) + spaces.cells.power
-    )
+    if settings.quadrature_degree:
+        degree = facet_degree = settings.quadrature_degree
+    else:
+        degree, facet_degree = _rule_degrees(spaces, weight.peclet, fitted)
+    rest = find_rest(spaces, transport, full, limit, facet_degree) if spaces.conservative else None
     narrowing, turning = transport.narrowing, None
     if (anisotropy := transport.anisotropy) and anisotropy.degree:
         turning = anisotropy.inverse_root
@@ -119,11 +127,12 @@ def create_local_problem(
         stagnant=transport.stagnant,
         tau=tau,
         upwind=np.full(count, float(settings.upwind)),
-        rest=find_rest(spaces, transport, full, limit, degree) if spaces.conservative else None,
+        rest=rest,
         jumps=boundary.jumps(transport),
         tuned=settings.tuned,
         fitted=fitted,
         quadrature_degree=degree,
+        facet_degree=facet_degree,
     )
     return problem, transport
 
@@ -207,7 +216,7 @@ class Operator:
         """Solve with this source and the boundary data as they are now."""
         local = self.problem
         data = self._boundary.data(
-            self.transport, local.weight, local.quadrature_degree, local.rest
+            self.transport, local.weight, local.facet_degree, local.rest
         )
         return self._solve(source, *data)
 

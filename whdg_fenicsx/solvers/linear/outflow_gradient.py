@@ -33,7 +33,7 @@ def _check_unchanged(problem: Discretisation, state: State) -> None:
     with withholding():
         transport, source = problem.without_operators().sample()
     traces, given = boundary.data(
-        state.transport, local.weight, local.quadrature_degree, local.rest
+        state.transport, local.weight, local.facet_degree, local.rest
     )
     now = source.values, traces[boundary.fixed], given, boundary.exchange(state.transport)[1]
     then = state.source.values, state.traces[boundary.fixed], state.given, state.exchange
@@ -111,7 +111,7 @@ class OutflowLagrangian(Lagrangian):
             local, transport = create_local_problem(
                 spaces, transport, boundary, self._settings, self._state.cautious
             )
-        fixed, walls = boundary.data(transport, local.weight, local.quadrature_degree, local.rest)
+        fixed, walls = boundary.data(transport, local.weight, local.facet_degree, local.rest)
         traces = np.where(boundary.fixed[:, None], fixed, traces)
         facets, blocks = boundary.exchange(transport)
         walls[facets] += np.einsum("fst,ft->fs", blocks, traces[facets])
