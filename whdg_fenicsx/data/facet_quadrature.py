@@ -6,7 +6,6 @@ import numpy as np
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.conditions import boundary_entities
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.geometry.cells import adjugate
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.reference import facets, polynomials
@@ -47,18 +46,10 @@ class FacetQuadrature:
         self._turn = facets.transforms(skeleton.type, degree)[orientation]
         normals = np.empty((len(self.cells), cells.dim, len(points)))
         self.girths = np.empty((len(self.cells), len(points)))
-        for facet, reference in enumerate(facets.area_normals(cells.type)):
+        for facet in range(len(self.points)):
             chosen = self.cells[self.local == facet]
             self.girths[self.local == facet] = cells.girths(self.points[facet], chosen)
-            if cells.all_affine:
-                normal = (reference @ cells.inverse[chosen] * cells.flat_volume[chosen, None])[
-                    :, None
-                ]
-            else:
-                scaled, determinant = adjugate(cells.jacobians(self.points[facet], chosen))
-                normal = cells.reference_volume * np.sign(determinant[..., None]) * reference
-                normal = np.einsum("cqa,cqax->cqx", normal, scaled)
-            normals[self.local == facet] = normal.transpose(0, 2, 1)
+            normals[self.local == facet] = cells.area_normals(facet, points, chosen)
         area = np.sqrt(np.einsum("fxq,fxq->fq", normals, normals))
         self.normals, self.measure = normals / area[:, None], area * self.weights * self.girths
 

@@ -10,6 +10,12 @@ from whdg_fenicsx.reference import polynomials
 from whdg_fenicsx.support.parallel import largest, root_of_squares
 
 
+def _dot(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """The reference mean [cell] of the product of two polynomials [cell, polynomial]."""
+    size = min(first.shape[1], second.shape[1])
+    return np.einsum("cp,cp->c", first[:, :size], second[:, :size])
+
+
 @dataclass(frozen=True, eq=False)
 class CellField:
     """Coefficients [owned cell, component, polynomial] in the basis of `polynomials`."""
@@ -108,11 +114,10 @@ class CellField:
         derivatives = polynomials.derivatives(cells.type, self.degree)
         reference = np.tensordot(self.values[:, 0], derivatives, axes=(1, 1))
         values = cells.inverse.transpose(0, 2, 1) @ reference
-        curved = cells.curved
-        points, to_coefficients = polynomials.projection(cells.type, self.degree)
-        scaled_inverse, determinant = adjugate(cells.jacobians(points, curved))
-        samples = replace(self, values=reference).at(points, curved) / determinant[:, None]
-        values[curved] = np.einsum("cqax,caq->cxq", scaled_inverse, samples) @ to_coefficients
+        for own, points, to_coefficients in cells.curved_batches(2 * self.degree, self.degree):
+            scaled_inverse, determinant = adjugate(cells.jacobians(points, own))
+            samples = replace(self, values=reference).at(points, own) / determinant[:, None]
+            values[own] = times(np.einsum("cqax,caq->cxq", scaled_inverse, samples), to_coefficients)
         return replace(self, values=values)
 
     def mean_gradient(self, own: Selection = ALL) -> np.ndarray:
@@ -150,51 +155,71 @@ class CellField:
         girth = self.girth_of(self.cells)
         return self.product(girth, self.degree + girth.degree)
 
-    def _fitted(self, degree: int, weight: Self | None, divided: bool) -> Self:
+    def _fitted(self, degree: int, weight: Self | None, divided: bool, own: np.ndarray) -> Self:
+        """Projected under the measure in some cells, and on the reference cell in the others."""
         cells = self.cells
         rule = degree + max(degree, self.degree) + cells.measure_degree
         rule += weight.degree if weight else 0
-        points, measure = polynomials.plain_rule(cells.type, rule)[0], cells.measure(rule)[:, None]
-        measure = measure * weight.at(points) if weight else measure
-        table, values = polynomials.tabulate(cells.type, degree, points), self.at(points) * measure
-        moments = (values / cells.girths(points)[:, None] if divided else values) @ table.T
-        values = np.linalg.solve(table * measure @ table.T, moments.transpose(0, 2, 1))
-        return replace(self, degree=degree, values=np.ascontiguousarray(values.transpose(0, 2, 1)))
+        points, _ = polynomials.plain_rule(cells.type, rule)
+        table = polynomials.tabulate(cells.type, degree, points)
+        result = self.of_degree(degree).values.copy()
+        for batch in batches(len(own), table.size):
+            part = own[batch]
+            measure = cells.measure(rule, part)[:, None] * (weight.at(points, part) if weight else 1)
+            values = self.at(points, part) * measure
+            moments = times(values / cells.girths(points, part)[:, None] if divided else values, table.T)
+            masses = times(table * measure, table.T)
+            result[part] = np.linalg.solve(masses, moments.transpose(0, 2, 1)).transpose(0, 2, 1)
+        return replace(self, degree=degree, values=result)
 
     def projected(self, degree: int, weight: Self | None = None) -> Self:
         """The field of a degree with the same moments over the cells themselves, under a weight."""
-        if self.degree <= degree or (
-            self.cells.has_even_measure and not (weight and weight.degree)
-        ):
+        cells = self.cells
+        uneven = cells.indices if cells.symmetry or (weight and weight.degree) else cells.curved
+        if self.degree <= degree or not len(uneven):
             return self.of_degree(degree)
-        return self._fitted(degree, weight, divided=False)
+        return self._fitted(degree, weight, False, uneven)
 
     def over_girth(self, degree: int) -> Self:
         """The field of a degree that, times the girth, has the moments of this one."""
-        return self._fitted(degree, None, True) if self.cells.symmetry else self.of_degree(degree)
+        if not self.cells.symmetry:
+            return self.of_degree(degree)
+        return self._fitted(degree, None, True, self.cells.indices)
 
     def pulled_back(self, degree: int) -> Self:
         """A vector field's reference components under the Piola map, projected to a degree."""
         cells = self.cells
-        if cells.all_affine:
-            reference = replace(self, values=cells.inverse @ self.values)
-            return reference.scaled(cells.determinant).of_degree(degree)
-        exact = max(degree, self.degree) + cells.degree
-        points, to_coefficients = polynomials.projection(cells.type, exact)
-        samples = np.einsum("cqax,cxq->caq", adjugate(cells.jacobians(points))[0], self.at(points))
-        return replace(self, degree=exact, values=times(samples, to_coefficients)).of_degree(degree)
+        reference = replace(self, values=cells.inverse @ self.values)
+        reference = reference.scaled(cells.determinant).of_degree(degree)
+        rule = self.degree + cells.adjugate_degree + degree
+        for own, points, to_coefficients in cells.curved_batches(rule, degree):
+            scaled_inverse, _ = adjugate(cells.jacobians(points, own))
+            samples = np.einsum("cqax,cxq->caq", scaled_inverse, self.at(points, own))
+            reference.values[own] = times(samples, to_coefficients)
+        return reference
+
+    def _mean_by_rule(self, factor: Self | None, own: Selection) -> np.ndarray:
+        cells = self.cells
+        degree = self.degree + (factor.degree if factor else 0) + cells.measure_degree
+        points, _ = polynomials.plain_rule(cells.type, degree)
+        values = (self.at(points, own) * (factor.at(points, own) if factor else 1))[:, 0]
+        return np.einsum("cq,cq->c", values, cells.measure(degree, own)) / cells.volume[own]
 
     def physical_mean(self, factor: Self | None = None) -> np.ndarray:
         """The mean [cell] over the cell itself of a scalar field, or of its product with one."""
-        if self.cells.has_even_measure:
-            if factor is None:
-                return self.mean[:, 0]
-            size = min(self.values.shape[2], factor.values.shape[2])
-            return np.einsum("cp,cp->c", self.values[:, 0, :size], factor.values[:, 0, :size])
-        degree = self.degree + (factor.degree if factor else 0) + self.cells.measure_degree
-        points, _ = polynomials.plain_rule(self.cells.type, degree)
-        values = (self.at(points) * (factor.at(points) if factor else 1))[:, 0]
-        return np.einsum("cq,cq->c", values, self.cells.measure(degree)) / self.cells.volume
+        cells, curved = self.cells, self.cells.curved
+        if cells.symmetry:
+            return self._mean_by_rule(factor, ALL)
+        if factor is None:
+            means = self.mean[:, 0].copy()
+            means[curved] = _dot(self.values[curved, 0], cells.curved_measure) / cells.volume[curved]
+        elif factor.degree == 0:
+            means = self.physical_mean() * factor.mean[:, 0]
+        else:
+            means = _dot(self.values[:, 0], factor.values[:, 0])
+            if len(curved):
+                means[curved] = self._mean_by_rule(factor, curved)
+        return means
 
     def with_mean(self, mean: np.ndarray) -> Self:
         """A scalar field shifted to this `physical_mean`."""

@@ -7,8 +7,8 @@ from ufl.algorithms.analysis import extract_coefficients, extract_type, has_type
 
 from whdg_fenicsx.data.coefficients import Sampler
 from whdg_fenicsx.data.translation import Sampled
-from whdg_fenicsx.geometry.cells import Cells
-from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.geometry.cells import Cells, times
+from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.reference.pieces import Pieces
 
 
@@ -41,12 +41,21 @@ def _polynomials_in(
     )
 
 
+def _curved_positions(cells: Cells, pieces: Pieces, points: np.ndarray) -> np.ndarray:
+    """A piece's map has the degree of its cell's, so a few nodes give it for all the points."""
+    shape = cells.type if points.shape[1] == cells.dim else facets.facet_type(cells.type)
+    nodes, to_coefficients = polynomials.interpolation(shape, cells.degree)
+    offsets = _polynomials_in(cells, cells.degree, cells.offsets, pieces, nodes)
+    x = times(times(offsets, to_coefficients), polynomials.tabulate(shape, cells.degree, points))
+    x += cells.origin[pieces.sites].T[..., None]
+    return x
+
+
 def _positions(cells: Cells, pieces: Pieces, points: np.ndarray) -> np.ndarray:
     """Physical coordinates [3, piece, point]."""
     own, x = pieces.sites, np.zeros((3, len(pieces), len(points)))
-    if not cells.affine[own].all():
-        offsets = _polynomials_in(cells, cells.degree, cells.offsets, pieces, points)
-        x[: cells.dim] = cells.origin[own].T[..., None] + offsets
+    if (bent := ~cells.affine[own]).all():
+        x[: cells.dim] = _curved_positions(cells, pieces, points)
         return x
     jacobians = cells.jacobian[own]
     starts = cells.origin[own] + np.einsum("nxa,na->nx", jacobians, pieces.origins)
@@ -54,6 +63,8 @@ def _positions(cells: Cells, pieces: Pieces, points: np.ndarray) -> np.ndarray:
         # In 1D, broadcasting is several times as fast as the product of two thin matrices.
         (np.multiply if points.shape[1] == 1 else np.matmul)(slopes, points.T, out=x[axis])
         x[axis] += starts[:, axis, None]
+    if bent.any():
+        x[: cells.dim, bent] = _curved_positions(cells, pieces[bent], points)
     return x
 
 

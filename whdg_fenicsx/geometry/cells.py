@@ -1,6 +1,7 @@
 """The geometry of the cells that a rank owns."""
 
 import copy
+import itertools
 from collections.abc import Iterator
 from typing import Literal, Self
 
@@ -9,7 +10,7 @@ import numpy as np
 from basix import CellType
 from dolfinx import mesh
 
-from whdg_fenicsx.reference import polynomials
+from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 
 Selection = np.ndarray | slice
@@ -18,6 +19,7 @@ ALL = slice(None)
 _POWERS = {None: 0, "cylindrical": 1, "spherical": 2}
 _SUPPORTED = ("interval", "triangle", "quadrilateral", "tetrahedron", "hexahedron")
 _BATCH_VALUES = 2**18
+_CYCLES = (0, 1, 2), (1, 2, 0), (2, 0, 1)
 
 
 def batches(count: int, values_per_cell: int) -> Iterator[slice]:
@@ -38,8 +40,11 @@ def adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         result[..., 0, 0], result[..., 1, 1] = matrices[..., 1, 1], matrices[..., 0, 0]
         result[..., 0, 1], result[..., 1, 0] = -matrices[..., 0, 1], -matrices[..., 1, 0]
     elif matrices.shape[-1] == 3:
-        for a in range(3):
-            result[..., a, :] = np.cross(matrices[..., (a + 1) % 3], matrices[..., (a + 2) % 3])
+        for (a, b, c), (x, y, z) in itertools.product(_CYCLES, repeat=2):
+            result[..., a, x] = (
+                matrices[..., y, b] * matrices[..., z, c]
+                - matrices[..., z, b] * matrices[..., y, c]
+            )
     return result, np.einsum("...i,...i", result[..., 0, :], matrices[..., 0])
 
 
@@ -85,6 +90,8 @@ class Cells:
         power: That of r in the girth, which without a symmetry is 1 = r⁰.
         volume: With the girth [cell]; `flat_volume` is without it.
         measure_degree: A bound on the polynomial degree of the measure.
+        adjugate_degree: One on that of the Jacobian's adjugate.
+        curved_measure: The measure without the girth [curved cell, polynomial].
         has_even_measure: Whether that is constant in every cell, on all ranks.
     """
 
@@ -109,13 +116,13 @@ class Cells:
         gradients = polynomials.derivatives(self.type, self.degree)[:, :, 0]
         self.jacobian = times(self.offsets, gradients.T)
         scaled_inverse, self.determinant = adjugate(self.jacobian)
+        self._fit_determinants()
         self._check_not_degenerate()
         self.inverse = scaled_inverse / self.determinant[:, None, None]
         self.measure_degree = (self.dim + self.power) * self.degree
         self.has_even_measure = self.all_affine and not symmetry
         self.flat_volume = np.abs(self.determinant) * self.reference_volume
-        curved = np.flatnonzero(~self.affine)
-        self.flat_volume[curved] = self._flat_measure(2 * self.measure_degree, curved).sum(axis=1)
+        self.flat_volume[self.curved] = self.curved_measure[:, 0]
         self.volume = self.flat_volume
         if symmetry:
             if (least := -largest(self.comm, -x[0], -np.inf)) < -1e-12 * self.extent:
@@ -144,13 +151,24 @@ class Cells:
         self.all_affine = not anywhere(self.comm, ~self.affine)
         self.any_affine = self.all_affine or anywhere(self.comm, self.affine)
 
+    def _fit_determinants(self) -> None:
+        is_simplex = polynomials.is_simplex(self.type)
+        self.adjugate_degree = (self.dim - 1) * (self.degree - is_simplex)
+        self._determinant_degree = self.adjugate_degree + self.degree - 1
+        points, to_coefficients = polynomials.projection(self.type, self._determinant_degree)
+        self.curved_measure = np.empty((len(self.curved), to_coefficients.shape[1]))
+        for batch in batches(len(self.curved), 32 * len(points)):
+            _, determinants = adjugate(self.jacobians(points, self.curved[batch]))
+            self.curved_measure[batch] = determinants @ to_coefficients
+        self.curved_measure *= self.reference_volume * np.sign(self.determinant[self.curved, None])
+
     def _check_not_degenerate(self) -> None:
         edges = np.sqrt(np.einsum("cxa,cxa->ca", self.jacobian, self.jacobian))
         bad = np.abs(self.determinant) <= 1e-13 * edges.prod(axis=1)
-        curved = np.flatnonzero(~self.affine)
         points, _ = polynomials.plain_rule(self.type, 2 * self.dim * self.degree)
-        _, determinants = adjugate(self.jacobians(points, curved))
-        bad[curved] |= (determinants * self.determinant[curved, None] <= 0).any(axis=1)
+        table = polynomials.tabulate(self.type, self._determinant_degree, points)
+        for batch in batches(len(self.curved), len(points)):
+            bad[self.curved[batch]] |= (self.curved_measure[batch] @ table <= 0).any(axis=1)
         with collectively(self.comm):
             if bad.any():
                 raise ValueError(
@@ -208,7 +226,16 @@ class Cells:
         """Jacobians [cell, point, x, axis] at reference points."""
         table = polynomials.tabulate(self.type, self.degree, points)
         gradients = polynomials.derivatives(self.type, self.degree) @ table
-        return np.tensordot(self.offsets[cells], gradients, axes=(2, 1)).transpose(0, 3, 1, 2)
+        # Each entry is contiguous in memory, which makes arithmetic on entries fast.
+        return (self.offsets[cells].transpose(1, 0, 2)[:, None] @ gradients).transpose(2, 3, 0, 1)
+
+    def curved_batches(self, rule: int, degree: int) -> Iterator[tuple[np.ndarray, ...]]:
+        """The curved cells, each batch with a rule's points and the projection from there."""
+        if len(self.curved):
+            points, weights = polynomials.plain_rule(self.type, rule)
+            to_coefficients = (polynomials.tabulate(self.type, degree, points) * weights).T
+            for batch in batches(len(self.curved), 16 * len(points)):
+                yield self.curved[batch], points, to_coefficients
 
     def girths(self, points: np.ndarray, cells: Selection = ALL) -> np.ndarray:
         """Values [cell, point] at reference points. On the axis they are tiny, but not 0."""
@@ -224,9 +251,24 @@ class Cells:
             return flat
         return flat * self.girths(polynomials.plain_rule(self.type, degree)[0], cells)
 
+    def area_normals(self, facet: int, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """Outward normals [cell, x, point] at a facet's own points, as long as its measure."""
+        reference, shape = facets.area_normals(self.type)[facet], facets.facet_type(self.type)
+        flat = reference @ self.inverse[cells] * self.flat_volume[cells, None]
+        normals = np.repeat(flat[..., None], len(points), axis=2)
+        if len(own := cells[bent := ~self.affine[cells]]):
+            nodes, to_coefficients = polynomials.projection(shape, self.adjugate_degree)
+            scaled, _ = adjugate(self.jacobians(facets.on_facets(self.type, nodes)[facet], own))
+            sides = self.reference_volume * np.sign(self.determinant[own, None]) * reference
+            table = to_coefficients @ polynomials.tabulate(shape, self.adjugate_degree, points)
+            normals[bent] = times(np.einsum("ca,cqax->cxq", sides, scaled), table)
+        return normals
+
     def _flat_measure(self, degree: int, cells: Selection) -> np.ndarray:
         points, weights = polynomials.plain_rule(self.type, degree)
-        if self.all_affine:
-            return self.flat_volume[cells, None] * weights
-        _, determinants = adjugate(self.jacobians(points, cells))
-        return np.abs(determinants) * (self.reference_volume * weights)
+        measure = self.flat_volume[cells, None] * weights
+        if (bent := ~self.affine[cells]).any():
+            rows = np.searchsorted(self.curved, self.indices[cells][bent])
+            table = polynomials.tabulate(self.type, self._determinant_degree, points) * weights
+            measure[bent] = np.abs(self.curved_measure[rows] @ table)
+        return measure

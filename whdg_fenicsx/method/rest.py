@@ -14,7 +14,7 @@ from basix import CellType
 
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
-from whdg_fenicsx.geometry.cells import adjugate, times
+from whdg_fenicsx.geometry.cells import ALL, Selection, adjugate, times
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import Weight, cell_peclet
 from whdg_fenicsx.reference import facets, polynomials
@@ -87,13 +87,22 @@ def _slopes(transport: Transport, degree: int) -> CellField:
     """β / α along the reference axes."""
     cells, alpha = transport.alpha.cells, transport.alpha.trimmed()
     drift = transport.resisted(transport.drift, transport.narrowing)
-    if cells.all_affine and alpha.degree == 0:
-        return drift.transformed(cells.jacobian.transpose(0, 2, 1)).scaled(1 / alpha.mean)
-    points, to_coefficients = polynomials.projection(cells.type, degree)
-    slopes = np.einsum(
-        "cqxa,cxq->caq", cells.jacobians(points), drift.at(points) / alpha.at(points)
-    )
-    return CellField(cells, degree, times(slopes, to_coefficients))
+
+    def projected(points: np.ndarray, to_coefficients: np.ndarray, own: Selection) -> np.ndarray:
+        ratios = drift.at(points, own) / alpha.at(points, own)
+        slopes = np.einsum("cqxa,cxq->caq", cells.jacobians(points, own), ratios)
+        return times(slopes, to_coefficients)
+
+    if alpha.degree:
+        return CellField(cells, degree, projected(*polynomials.projection(cells.type, degree), ALL))
+    slopes = drift.transformed(cells.jacobian.transpose(0, 2, 1)).scaled(1 / alpha.mean)
+    if cells.all_affine:
+        return slopes
+    exact = drift.degree + cells.degree - polynomials.is_simplex(cells.type)
+    slopes = slopes.of_degree(max(drift.degree, min(degree, exact)))
+    for own, points, to_coefficients in cells.curved_batches(2 * slopes.degree, slopes.degree):
+        slopes.values[own] = projected(points, to_coefficients, own)
+    return slopes
 
 
 def _exponent(
