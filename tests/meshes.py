@@ -67,6 +67,11 @@ def bend(x):
     return x + 0.07 * np.prod(np.sin(np.pi * x), axis=0) * np.array([[1], [-0.7], [0.5]])[: len(x)]
 
 
+def dent(x):
+    """It pulls the origin out, which leaves all cells affine but those that touch it."""
+    return x - 0.04 * (x == 0).all(axis=0) * np.array([[1], [0.6], [0.8]])[: len(x)]
+
+
 def left(x):
     return np.isclose(x[0], 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from meshes import CELLS, DIMENSION, bend, left, right, shear, shuffled_mesh
+from meshes import CELLS, DIMENSION, bend, dent, left, right, shear, shuffled_mesh
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx.geometry.cells import Cells
@@ -86,6 +86,7 @@ def keep_ends(x):
         ("interval", 2, None),
         ("triangle", 2, keep_ends),
         ("quadrilateral", 1, bend),
+        ("quadrilateral", 1, lambda x: np.vstack([x[:1], dent(x)[1:]])),
         ("tetrahedron", 1, keep_ends),
         pytest.param("hexahedron", 0, bend, marks=pytest.mark.full_size),
     ],

@@ -38,6 +38,7 @@ typedef struct {
   int width;    /* of a row */
   double *rows; /* [row][column], as in blocks.py */
   int stiff;    /* whether Poisson's rows hold the field's flux, or only what makes it */
+  int even;     /* whether its Piola map is constant */
   const double *measure;
   const double *piola[3][3], *adjugate[3][3]; /* [x][axis], [axis][x]; repeated if constant */
   Dual potential;                             /* ψ's unknowns, then its traces */

@@ -30,23 +30,21 @@ static inline Vector transformed(Cell *c, const double *matrix[3][3], int transp
 /* A Raviart-Thomas function at the points. On an affine cell, the map may act on coefficients. */
 static inline Vector flux_at_points(Cell *c, Dual coefficients) {
   const Tables *e = c->e;
-  const int affine_cell = c->model->geometry_points == 1;
   const Dual scalars =
       transposed_times(c->tape, e->dim * e->scalar_size, e->flux_basis, coefficients);
   Vector v;
   FOR(a, e->dim) v.x[a] = part(c->tape, scalars, a * e->scalar_size, e->scalar_size);
-  if (affine_cell) v = transformed(c, c->piola, 0, v);
+  if (c->even) v = transformed(c, c->piola, 0, v);
   FOR(a, e->dim) v.x[a] = at_points(c, v.x[a]);
-  return affine_cell ? v : transformed(c, c->piola, 0, v);
+  return c->even ? v : transformed(c, c->piola, 0, v);
 }
 
 /* Σ over the points of (map v)·Q, for Q on the reference cell. */
 static inline Dual flux_moments(Cell *c, const double *map[3][3], int transpose, Vector v) {
   const Tables *e = c->e;
-  const int affine_cell = c->model->geometry_points == 1;
-  if (!affine_cell) v = transformed(c, map, transpose, v);
+  if (!c->even) v = transformed(c, map, transpose, v);
   FOR(a, e->dim) v.x[a] = moments(c, e->scalar_size, v.x[a]);
-  if (affine_cell) v = transformed(c, map, transpose, v);
+  if (c->even) v = transformed(c, map, transpose, v);
   return times(c->tape, e->flux_size, e->flux_basis, joined(c->tape, e->dim, v.x));
 }
 

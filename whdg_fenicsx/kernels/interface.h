@@ -118,13 +118,15 @@ typedef struct {
 
 /* A coupled problem on its mesh; see model.py. Arrays start with [cell] unless said otherwise. */
 typedef struct {
-  int species, geometry_points, wall_count;
+  int species, wall_count;
   double thermal_voltage;
   const double *signs; /* [species] */
   const int *drifts;   /* [species] */
   const int *present, *cell_facets, *orientation, *vertex_of_nodes;
   const double *levels, *facet_levels;
-  const double *measure, *piola, *adjugate, *conductances, *edge_vectors;
+  const double *measure, *conductances, *edge_vectors;
+  const int *map_rows;            /* [cell][first, count]: one row, or one for each point */
+  const double *piola, *adjugate; /* [row] */
   int shape_points;        /* 1, or all */
   const double *shapes;    /* [ψ, then species][S, its inverse][x][x][point], or null */
   const int *barrier_rows; /* [species][facet]; see barriers.py */

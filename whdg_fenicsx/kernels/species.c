@@ -112,14 +112,15 @@ static void add_wall_rows(Cell *c, const Wall *wall, int facet, int row) {
 }
 
 static void set_geometry(Cell *c) {
-  const int dim = c->e->dim, own = c->model->geometry_points,
-            size = own > 1 ? own : c->e->scalar_size;
+  const int dim = c->e->dim, *rows = c->model->map_rows + 2 * c->index;
+  c->even = rows[1] == 1;
+  const int size = c->even ? c->e->scalar_size : rows[1];
   c->measure = c->model->measure + c->index * c->e->points;
   FOR(i, dim)
     FOR(j, dim) {
       double *piola = numbers(c->tape, 2 * size), *adjugate = piola + size;
       FOR(q, size) {
-        const size_t place = ((c->index * own + (own > 1) * q) * dim + i) * dim + j;
+        const size_t place = (((size_t)rows[0] + !c->even * q) * dim + i) * dim + j;
         piola[q] = c->model->piola[place], adjugate[q] = c->model->adjugate[place];
       }
       c->piola[i][j] = piola, c->adjugate[i][j] = adjugate;

@@ -89,6 +89,19 @@ def _field_at_wall(model: Model, rule: FacetQuadrature) -> np.ndarray:
     return result
 
 
+def _describe_maps(spaces: MixedSpaces) -> dict[str, np.ndarray]:
+    rows, first, dim = np.empty((spaces.cells.count, 2), dtype=np.int32), 0, spaces.cells.dim
+    for maps in spaces.maps:
+        count, points = maps.piola.shape[:2]
+        rows[maps.cells, 0], rows[maps.cells, 1] = first + points * np.arange(count), points
+        first += count * points
+    return {
+        "map_rows": rows,
+        "piola": np.concatenate([maps.piola.reshape(-1, dim, dim) for maps in spaces.maps]),
+        "adjugate": np.concatenate([maps.adjugate.reshape(-1, dim, dim) for maps in spaces.maps]),
+    }
+
+
 def _describe_model(model: Model) -> kernels.Struct:
     spaces, skeleton, vertices = model.spaces, model.skeleton, model.spaces.vertices
     walls = [
@@ -103,7 +116,6 @@ def _describe_model(model: Model) -> kernels.Struct:
     ]
     members: dict[str, Any] = {
         "species": model.count,
-        "geometry_points": spaces.piola.shape[1],
         "wall_count": len(walls),
         "thermal_voltage": model.coupling.thermal_voltage,
         "signs": model.signs,
@@ -115,8 +127,7 @@ def _describe_model(model: Model) -> kernels.Struct:
         "levels": model.levels,
         "facet_levels": model.facet_levels,
         "measure": spaces.measure,
-        "piola": spaces.piola,
-        "adjugate": spaces.adjugate,
+        **_describe_maps(spaces),
         "conductances": model.conductances,
         "barrier_rows": model.barriers.rows,
         "barriers": model.barriers.factors,

@@ -8,6 +8,7 @@ The rows of ψ are then ε₀ (div F, W), and those of its traces -ε₀ <F·n, 
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -58,12 +59,32 @@ def _reference_parts(cell: CellType, degree: int) -> tuple[np.ndarray, np.ndarra
 
 def _products(spaces: MixedSpaces, left: np.ndarray, metric: np.ndarray) -> np.ndarray:
     """Reference means [cell, i, Q] of left[i]·metric Q, for a metric [cell, point or 1, a, b]."""
-    right = spaces.flux_basis
+    right, dim = spaces.flux_basis, spaces.cells.dim
     if metric.shape[1] == 1:
         return np.tensordot(metric[:, 0], np.einsum("iap,jbp->abij", left, right), 2)
-    values = np.einsum("cqab,jbq->cjaq", metric, right @ spaces.table * spaces.weights)
-    tested = (left @ spaces.table).reshape(len(left), -1)
-    return times(values.reshape(*values.shape[:2], tested.shape[1]), tested.T).transpose(0, 2, 1)
+    moments = np.zeros((len(metric), len(right), dim, len(spaces.table)))
+    for b in range(dim):
+        # Most functions have one component only.
+        own = np.flatnonzero(right[:, b].any(axis=1))
+        column = np.ascontiguousarray(metric[..., b].transpose(0, 2, 1))
+        values = column[:, None] * (right[own, b] @ spaces.table * spaces.weights)[:, None]
+        moments[:, own] += times(values, spaces.table.T)
+    return np.tensordot(moments, left, ((2, 3), (1, 2))).transpose(0, 2, 1)
+
+
+def _metrics(
+    spaces: MixedSpaces, softness: np.ndarray | None, skew: np.ndarray | None
+) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of cells, with the Jacobian's transpose times ε₀ / ε times the Piola map."""
+    cells, size = spaces.cells, spaces.flux_size
+    for maps in spaces.maps:
+        points = max(each.shape[1] for each in (maps.piola, softness, skew) if each is not None)
+        for batch in batches(len(maps.cells), size * (points + size)):
+            own, piola = maps.cells[batch], maps.piola[batch]
+            factor = spaces.measure[own, :points] / spaces.weights[:points] / cells.reference_volume
+            factor = factor if softness is None else factor * softness[own]
+            image = piola if skew is None else skew[own] @ piola
+            yield own, np.einsum("cqxa,cqxb->cqab", piola, image) * factor[..., None, None]
 
 
 def create_laplacian(
@@ -80,21 +101,13 @@ def create_laplacian(
         for rows in (spaces.potential_size, spaces.flux_size, len(spaces.table))
     )
     enrichment[:, :size, :size] = np.eye(size)
-    points = max(spaces.piola.shape[1], permittivity.shape[1], 1 if skew is None else skew.shape[1])
-    for batch in batches(cells.count, spaces.flux_size * (cells.dim * points + spaces.flux_size)):
-        piola = spaces.piola[batch]
-        # The Jacobian's transpose times the Piola map.
-        determinant = (
-            spaces.measure[batch, :points] / spaces.weights[:points] / cells.reference_volume
-        )
-        image = piola if skew is None else skew[batch] @ piola
-        metric = piola.transpose(0, 1, 3, 2) @ image * determinant[..., None, None]
-        metric = metric if softness is None else metric * softness[batch, :, None, None]
+    tested = np.concatenate([cells.reference_volume * spaces.flux_basis, fit])
+    for batch, metric in _metrics(spaces, softness, skew):
         own = outflows[np.arange(skeleton.per_cell), skeleton.orientation[batch]]
         divergence = np.broadcast_to(spaces.divergence(), (len(own), spaces.flux_size, size))
         right = np.dstack([divergence, *-own.transpose(1, 0, 2, 3)])
-        mass = cells.reference_volume * _products(spaces, spaces.flux_basis, metric)
-        field[batch] = np.linalg.solve(mass, right)
-        stiffness[batch] = right.transpose(0, 2, 1) @ field[batch] * mean[batch, None, None]
-        enrichment[batch, size:] = -_products(spaces, fit, metric) @ field[batch]
+        mass, fitted = np.hsplit(_products(spaces, tested, metric), [spaces.flux_size])
+        field[batch] = solved = np.linalg.solve(mass, right)
+        stiffness[batch] = right.transpose(0, 2, 1) @ solved * mean[batch, None, None]
+        enrichment[batch, size:] = -fitted @ solved
     return Laplacian(permittivity, mean, softness, skew, stiffness, field, enrichment)

@@ -4,11 +4,12 @@ The weight depends on the unknown potential here, so no rule can be fitted to it
 """
 
 import functools
+from dataclasses import dataclass
 
 import numpy as np
 from basix import CellType
 
-from whdg_fenicsx.geometry.cells import adjugate, batches, times
+from whdg_fenicsx.geometry.cells import Cells, adjugate, batches, times
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.method.coupled.vertices import Vertices, hats
@@ -31,6 +32,31 @@ def _tables(cell: CellType, degree: int, rule: int) -> tuple[np.ndarray, ...]:
     return table, gradients, hats(cell, points), facet_table, products.T
 
 
+@dataclass(frozen=True, eq=False)
+class PiolaMaps:
+    """The Piola maps of some cells.
+
+    Attributes:
+        piola: The Jacobian over |det| and the girth [cell, point or 1, x, axis].
+        adjugate: Its inverse [cell, point or 1, axis, x].
+    """
+
+    cells: np.ndarray
+    piola: np.ndarray
+    adjugate: np.ndarray
+
+
+def _piola_maps(cells: Cells, own: np.ndarray, points: np.ndarray | None) -> PiolaMaps:
+    jacobians = cells.jacobian[own, None] if points is None else cells.jacobians(points, own)
+    scaled_inverse, determinant = adjugate(jacobians)
+    girths = 1.0 if points is None else cells.girths(points, own)
+    return PiolaMaps(
+        own,
+        jacobians / (np.abs(determinant) * girths)[..., None, None],
+        scaled_inverse * (np.sign(determinant) * girths)[..., None, None],
+    )
+
+
 class MixedSpaces(Spaces):
     """The spaces of the conservative form. The Piola map here divides by |det|.
 
@@ -42,8 +68,7 @@ class MixedSpaces(Spaces):
         gradients: Their reference derivatives [axis, polynomial, point].
         hats: The hat functions [vertex, point].
         measure: Physical weights [cell, point].
-        piola: The Jacobian over |det| [cell, point or 1, x, axis].
-        adjugate: Its inverse [cell, point or 1, axis, x].
+        maps: Those of the cells in which they are constant, and those of the others.
         facet_table: The facet's polynomials [mode, point] on a plain rule.
         vertices: The tables and the edges of the scheme of lowest order.
         potential_size: The potential's unknowns in a cell, with its traces.
@@ -62,13 +87,11 @@ class MixedSpaces(Spaces):
         )
         self.density_table = self.table[: self.density_size]
         self.measure = cells.measure(self.rule)
-        jacobians = cells.jacobian[:, None] if cells.all_affine else cells.jacobians(self.points)
-        scaled_inverse, determinant = adjugate(jacobians)
-        self.piola = jacobians / np.abs(determinant)[..., None, None]
-        self.adjugate = scaled_inverse * np.sign(determinant)[..., None, None]
-        if cells.symmetry:
-            girths = cells.girths(self.points)[..., None, None]
-            self.piola, self.adjugate = self.piola / girths, self.adjugate * girths
+        even = cells.affine & (not cells.symmetry)
+        self.maps = [
+            _piola_maps(cells, cells.indices[even], None),
+            _piola_maps(cells, cells.indices[~even], self.points),
+        ]
         self.vertices = Vertices(skeleton, degree)
         self.potential_size = self.density_size + skeleton.per_cell * self.trace_size
 
@@ -84,8 +107,10 @@ class MixedSpaces(Spaces):
     def flux_values(self, coefficients: np.ndarray) -> np.ndarray:
         """Coefficients [cell, Q] as physical values [x, cell, point]."""
         reference = times(np.tensordot(coefficients, self.flux_basis, 1), self.table)
-        piola = np.broadcast_to(self.piola, (*self.measure.shape, *self.piola.shape[2:]))
-        return np.einsum("cqxa,caq->xcq", piola, reference)
+        values = np.empty((self.cells.dim, *self.measure.shape))
+        for maps in self.maps:
+            values[:, maps.cells] = np.einsum("cqxa,caq->xcq", maps.piola, reference[maps.cells])
+        return values
 
     def without_girth(self, coefficients: np.ndarray) -> np.ndarray:
         """Coefficients [cell, Q] of the flux itself, projected where there is a symmetry."""
