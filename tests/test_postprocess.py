@@ -71,7 +71,8 @@ def test_normal_jumps_vanish(cell, move):
 def test_both_least_squares_paths_agree(method):
     state = smooth(2).problem(shuffled_mesh("triangle", 3), 2, method=method).solve()._state
     fast = fit._fit_on_affine_cells(state)
-    assert np.allclose(fast, fit._fit_with_forms(state), rtol=0, atol=1e-12)
+    forms = fit._fit_with_forms(state, state.density.cells.indices)
+    assert np.allclose(fast, forms, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("cell", ["triangle", "quadrilateral"])

@@ -117,7 +117,9 @@ class CellField:
         for own, points, to_coefficients in cells.curved_batches(2 * self.degree, self.degree):
             scaled_inverse, determinant = adjugate(cells.jacobians(points, own))
             samples = replace(self, values=reference).at(points, own) / determinant[:, None]
-            values[own] = times(np.einsum("cqax,caq->cxq", scaled_inverse, samples), to_coefficients)
+            values[own] = times(
+                np.einsum("cqax,caq->cxq", scaled_inverse, samples), to_coefficients
+            )
         return replace(self, values=values)
 
     def mean_gradient(self, own: Selection = ALL) -> np.ndarray:
@@ -165,9 +167,13 @@ class CellField:
         result = self.of_degree(degree).values.copy()
         for batch in batches(len(own), table.size):
             part = own[batch]
-            measure = cells.measure(rule, part)[:, None] * (weight.at(points, part) if weight else 1)
+            measure = cells.measure(rule, part)[:, None] * (
+                weight.at(points, part) if weight else 1
+            )
             values = self.at(points, part) * measure
-            moments = times(values / cells.girths(points, part)[:, None] if divided else values, table.T)
+            moments = times(
+                values / cells.girths(points, part)[:, None] if divided else values, table.T
+            )
             masses = times(table * measure, table.T)
             result[part] = np.linalg.solve(masses, moments.transpose(0, 2, 1)).transpose(0, 2, 1)
         return replace(self, degree=degree, values=result)
@@ -198,6 +204,18 @@ class CellField:
             reference.values[own] = times(samples, to_coefficients)
         return reference
 
+    def pushed_forward(self, vector: bool = False) -> Self:
+        """The Piola map of a divergence or of a vector, projected where a cell is not affine."""
+        cells = self.cells
+        degree = self.degree if cells.all_affine else self.degree + 2
+        mapped = self.transformed(cells.jacobian) if vector else self
+        mapped = mapped.scaled(1 / cells.determinant).of_degree(degree)
+        for own, points, to_coefficients in cells.curved_batches(2 * degree, degree):
+            jacobians, values = cells.jacobians(points, own), self.at(points, own)
+            values = np.einsum("cqxa,caq->cxq", jacobians, values) if vector else values
+            mapped.values[own] = times(values / adjugate(jacobians)[1][:, None], to_coefficients)
+        return mapped
+
     def _mean_by_rule(self, factor: Self | None, own: Selection) -> np.ndarray:
         cells = self.cells
         degree = self.degree + (factor.degree if factor else 0) + cells.measure_degree
@@ -212,7 +230,9 @@ class CellField:
             return self._mean_by_rule(factor, ALL)
         if factor is None:
             means = self.mean[:, 0].copy()
-            means[curved] = _dot(self.values[curved, 0], cells.curved_measure) / cells.volume[curved]
+            means[curved] = (
+                _dot(self.values[curved, 0], cells.curved_measure) / cells.volume[curved]
+            )
         elif factor.degree == 0:
             means = self.physical_mean() * factor.mean[:, 0]
         else:

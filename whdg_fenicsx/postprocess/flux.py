@@ -9,7 +9,6 @@ from dolfinx import fem
 
 from whdg_fenicsx.data.conditions import axis_facets
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.geometry.cells import adjugate, times
 from whdg_fenicsx.problems.solution import Solution, state_of
 from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.solvers.linear.unknowns import State
@@ -62,11 +61,7 @@ def flux_divergence(state: State) -> CellField:
     cells, degree = state.local.spaces.cells, state.local.spaces.degree
     divergence = elements.raviart_thomas_divergence(cells.type, degree)
     reference = CellField(cells, degree + 1, (raviart_thomas_flux(state) @ divergence)[:, None])
-    if cells.all_affine:
-        return reference.scaled(1 / cells.determinant)
-    points, to_coefficients = polynomials.projection(cells.type, degree + 3)
-    samples = reference.at(points) / adjugate(cells.jacobians(points))[1][:, None]
-    return CellField(cells, degree + 3, times(samples, to_coefficients))
+    return reference.pushed_forward()
 
 
 def reconstruct_flux(solution: Solution) -> fem.Function:

@@ -21,8 +21,8 @@ def _inner_drift(state: State) -> CellField:
     return state.transport.drift + state.local.outer_drift.scaled(-1.0)
 
 
-def _fit_with_forms(state: State) -> np.ndarray:
-    """The coefficients but the first, for any cell and any α."""
+def _fit_with_forms(state: State, chosen: np.ndarray) -> np.ndarray:
+    """The coefficients [chosen cell, :] but the first, for any cell and any α. Collective."""
     spaces, cells = state.local.spaces, state.local.spaces.cells
     forms = CellForms(cells, 2 * spaces.degree + 2 + cells.dim * cells.degree)
     alpha, U = forms.field(state.transport.alpha), forms.field(state.density)
@@ -34,9 +34,9 @@ def _fit_with_forms(state: State) -> np.ndarray:
     stiffness, fit = forms.compile(
         [inner(grad(V), grad(W)) * forms.dx, inner(gradient, grad(W)) * forms.dx]
     )
-    result = np.empty((cells.count, fit.shape[0] - 1))
-    for batch in batches(cells.count, fit.shape[0] ** 2):
-        own = cells.indices[batch]
+    result = np.empty((len(chosen), fit.shape[0] - 1))
+    for batch in batches(len(chosen), fit.shape[0] ** 2):
+        own = chosen[batch]
         result[batch] = solve_definite(stiffness(own)[:, 1:, 1:], fit(own)[:, 1:])
     return result
 
@@ -83,9 +83,11 @@ def _fit_to_traces(state: State) -> np.ndarray:
 def fitted_density(state: State) -> CellField:
     """U_* as a field."""
     cells = state.local.spaces.cells
-    simple = cells.all_affine and state.transport.alpha.trimmed().degree == 0
+    simple = cells.any_affine and state.transport.alpha.trimmed().degree == 0
     simple &= state.local.turning is None
-    slopes = _fit_on_affine_cells(state) if simple else _fit_with_forms(state)
+    slopes = _fit_on_affine_cells(state) if simple else _fit_with_forms(state, cells.indices)
+    if simple and not cells.all_affine:
+        slopes[cells.curved] = _fit_with_forms(state, cells.curved)
     if cells.dim == 1 and state.local.spaces.conservative:
         drowned = state.transport.missing_diffusion() > 0
         slopes[drowned] = _fit_to_traces(state)[drowned]

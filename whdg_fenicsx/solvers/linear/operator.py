@@ -215,9 +215,7 @@ class Operator:
     def solve(self, source: CellField) -> State:
         """Solve with this source and the boundary data as they are now."""
         local = self.problem
-        data = self._boundary.data(
-            self.transport, local.weight, local.facet_degree, local.rest
-        )
+        data = self._boundary.data(self.transport, local.weight, local.facet_degree, local.rest)
         return self._solve(source, *data)
 
     def respond(self, source: CellField, given: np.ndarray | None = None) -> State:

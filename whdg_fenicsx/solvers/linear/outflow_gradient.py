@@ -32,9 +32,7 @@ def _check_unchanged(problem: Discretisation, state: State) -> None:
     boundary, local = problem.boundary, state.local
     with withholding():
         transport, source = problem.without_operators().sample()
-    traces, given = boundary.data(
-        state.transport, local.weight, local.facet_degree, local.rest
-    )
+    traces, given = boundary.data(state.transport, local.weight, local.facet_degree, local.rest)
     now = source.values, traces[boundary.fixed], given, boundary.exchange(state.transport)[1]
     then = state.source.values, state.traces[boundary.fixed], state.given, state.exchange
     same, jumps = all(map(np.array_equal, now, then)), boundary.jumps(state.transport)

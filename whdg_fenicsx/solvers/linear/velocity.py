@@ -11,7 +11,6 @@ import numpy as np
 from whdg_fenicsx.data.conditions import Dirichlet, Outflow, is_closed
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.data.transport import Transport
-from whdg_fenicsx.geometry.cells import adjugate, times
 from whdg_fenicsx.method.coupled.vertices import hats
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets, polynomials
@@ -43,11 +42,11 @@ class _Defects:
     def __init__(self, drift: CellField, degree: int, spaces: Spaces, walls: np.ndarray) -> None:
         cells, self._spaces = drift.cells, spaces
         if cells.symmetry:
-            drift = _over_determinant(drift.pulled_back(degree), vector=True).times_girth()
+            drift = drift.pulled_back(degree).pushed_forward(vector=True).times_girth()
             degree = drift.degree
         self.reference = drift.pulled_back(degree)
         slopes = np.tensordot(self.reference.values, polynomials.derivatives(cells.type, degree), 2)
-        self.divergence = _over_determinant(CellField(cells, degree, slopes[:, None]))
+        self.divergence = CellField(cells, degree, slopes[:, None]).pushed_forward()
         self.divergence = self.divergence.over_girth(self.divergence.degree)
         normals = cells.reference_volume * facets.area_normals(cells.type)
         moments = (
@@ -83,21 +82,6 @@ class _Defects:
         weak, is_open = skeleton.sum_at_vertices(sums)[: skeleton.owned_vertices].T
         flow = total(cells.comm, drift.magnitude() * cells.volume / cells.sizes())
         return 1e-9 * flow < gross and total(cells.comm, np.abs(weak[is_open == 0])) < gross / 4
-
-
-def _over_determinant(field: CellField, vector: bool = False) -> CellField:
-    """The Piola map of a divergence or of a vector, projected where a cell is not affine."""
-    cells = field.cells
-    if cells.all_affine:
-        return (field.transformed(cells.jacobian) if vector else field).scaled(
-            1 / cells.determinant
-        )
-    points, to_coefficients = polynomials.projection(cells.type, field.degree + 2)
-    jacobians, values = cells.jacobians(points), field.at(points)
-    values = np.einsum("cqxa,caq->cxq", jacobians, values) if vector else values
-    return CellField(
-        cells, field.degree + 2, times(values / adjugate(jacobians)[1][:, None], to_coefficients)
-    )
 
 
 class Projection:
@@ -136,7 +120,7 @@ class Projection:
         reference = drift.pulled_back(spaces.degree) + spaces.flux_components(mending.flux)
         if polynomials.is_simplex(cells.type) and not cells.symmetry:
             reference = reference.of_degree(spaces.degree)  # Its other terms are a divergence.
-        result = _over_determinant(reference, vector=True).without_round_off()
+        result = reference.pushed_forward(vector=True).without_round_off()
         scale = largest(cells.comm, np.abs(drift.values)) or 1.0
         changes, sizes = (
             each.scaled(1 / scale).magnitude() ** 2 * cells.volume
