@@ -26,7 +26,7 @@ from box_method import Contact, Layer
 from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
 from manufactured import System
-from meshes import CELLS, DIMENSION, bend, left, right, shuffled_mesh, unit_mesh
+from meshes import CELLS, DIMENSION, bend, dent, left, right, shuffled_mesh, unit_mesh
 from stacks import Case
 
 import whdg_fenicsx as whdg
@@ -68,6 +68,11 @@ def stationary():
             results[f"{cell} {ghosts.name}"] = fingerprint(solution)
     curved = shuffled_mesh("quadrilateral", 3, bend)
     results["curved"] = fingerprint(smooth(2).problem(curved, 1).solve())
+    # One rank has the curved cell, and the others may have none or no cell at all.
+    for method, n in [("whdg", 4), ("conservative", 4), ("conservative", 1)]:
+        dented = shuffled_mesh("quadrilateral", n, dent)
+        solution = smooth(2, speed=6.0 if n > 1 else 1.0).problem(dented, 1, method=method).solve()
+        results[f"dented {method} {n}"] = fingerprint(solution)
     return results
 
 

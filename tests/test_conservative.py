@@ -10,7 +10,7 @@ from dolfinx import fem
 from exact import DIRECTION, max_error, polynomial, trace_points
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from meshes import CELLS, DIMENSION, bend, left, right, shear, shuffled_mesh, unit_mesh
+from meshes import CELLS, DIMENSION, bend, dent, left, right, shear, shuffled_mesh, unit_mesh
 
 import whdg_fenicsx as whdg
 
@@ -33,6 +33,18 @@ def test_every_cell_balances(cell, move, speed):
     size = np.abs(outflows).max()
     assert np.abs(outflows.sum(axis=1) - sources).max() < 1e-12 * size
     assert abs(solution.outflow() - sources.sum()) < 1e-11 * size
+
+
+@pytest.mark.parametrize(("cell", "order"), [("quadrilateral", 1), ("tetrahedron", 2)])
+def test_equilibrium_has_no_flux_between_curved_and_affine_cells(cell, order):
+    def psi(x):
+        return 4 * x[0] - 3 * x[1]
+
+    bcs = [whdg.Dirichlet(lambda x: np.exp(-psi(x)))]
+    msh = shuffled_mesh(cell, 2, dent, order)
+    solution = solve(msh, 1, potential=psi, bcs=bcs, max_peclet=math.inf)
+    assert solution._state.local.fitted
+    assert max_error(solution.flux, lambda x: 0) < 2e-11
 
 
 @pytest.mark.parametrize("curved_potential", [False, True])

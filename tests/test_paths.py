@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem, mesh
 from dolfinx.fem.petsc import LinearProblem
 from exact import DIRECTION, samples
-from meshes import CELLS, DIMENSION, shear, shuffled_mesh
+from meshes import CELLS, DIMENSION, bend, dent, shear, shuffled_mesh
 
 import whdg_fenicsx as whdg
 from whdg_fenicsx.local.condensation import interleaved_batches
 from whdg_fenicsx.local.generated import FormAssembler
-from whdg_fenicsx.local.tuned import TunedAssembler
+from whdg_fenicsx.local.tuned import AffineAssembler, CurvedAssembler
 
 
 def solve_uncondensed(msh, degree, alpha, beta, tau, source, conservative):
@@ -115,23 +115,68 @@ def test_tuned_tensors_equal_those_of_the_forms(cell, method):
     rule = 15 if dim < 3 else 13
     forms = whdg.DriftDiffusionProblem(**data, assembly="ufl", quadrature_degree=rule).solve()
     assert tuned._state.local.fitted
-    ours = local_tensors(TunedAssembler(tuned._state.local), tuned._state)
+    ours = local_tensors(AffineAssembler(tuned._state.local), tuned._state)
     theirs = local_tensors(FormAssembler(forms._state.local), forms._state)
     for a, b in zip(ours, theirs, strict=True):
         assert np.abs(a - b).max() < 1e-12 * np.abs(b).max()
     assert np.allclose(tuned.u.x.array, forms.u.x.array, rtol=0, atol=1e-11)
 
 
+def warp(x):
+    """It leaves no cell affine."""
+    return bend(x) + 0.1 * x * np.roll(x, 1, axis=0)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not conserve mass")
+@pytest.mark.parametrize("method", ["whdg", "conservative"])
 @pytest.mark.parametrize(
-    ("cell", "method"),
-    [("interval", "conservative"), ("triangle", "conservative"), ("triangle", "whdg")],
+    ("cell", "order", "degree", "rule"),
+    [
+        ("interval", 2, 2, 9),
+        ("triangle", 2, 2, 14),
+        ("quadrilateral", 1, 1, 5),
+        pytest.param("tetrahedron", 2, 1, 9, marks=pytest.mark.full_size),
+        ("hexahedron", 1, 1, 4),
+    ],
 )
-def test_paths_agree_where_the_density_rests_and_piles_up(cell, method):
+def test_curved_tensors_equal_those_of_the_forms(cell, order, degree, rule, method):
+    """With a symmetry where there can be one, and in 2D with a diffusivity that turns."""
+    dim = DIMENSION[cell]
+    data = {
+        "alpha": lambda x: 1 + x[0] / 3,
+        "beta": lambda x: np.outer(DIRECTION[:dim], 9 + x[0] ** 2) * np.cos(3 * x[dim - 1]),
+        "reaction": lambda x: 1 + x[0],
+        "source": lambda x: np.cos(x[0]),
+        "symmetry": ["spherical", "cylindrical", None][dim - 1],
+        "bcs": [whdg.Dirichlet(1.0)],
+        "quadrature_degree": rule,
+    }
+    if cell == "quadrilateral":
+        data["alpha"] = lambda x: [[1 + x[0], x[1] / 3], [x[1] / 3, 2 - x[0]]]
+    msh = shuffled_mesh(cell, 2 if dim < 3 else 1, warp, order)
+    state = whdg.DriftDiffusionProblem(msh, degree, method=method, **data).solve()._state
+    assert not state.local.spaces.cells.any_affine
+    ours = local_tensors(CurvedAssembler(state.local), state)
+    for a, b in zip(ours, local_tensors(FormAssembler(state.local), state), strict=True):
+        assert np.abs(a - b).max() < 1e-13 * np.abs(b).max()
+
+
+@pytest.mark.parametrize(
+    ("cell", "method", "move"),
+    [
+        ("interval", "conservative", shear),
+        ("triangle", "conservative", shear),
+        ("triangle", "whdg", shear),
+        ("quadrilateral", "conservative", lambda x: 1 - dent(x)),
+        ("quadrilateral", "whdg", warp),
+    ],
+)
+def test_paths_agree_where_the_density_rests_and_piles_up(cell, method, move):
     dim = DIMENSION[cell]
     data = {"alpha": 0.025, "beta": DIRECTION[:dim], "source": 1.0, "reaction": 4.0}
     tuned, forms = (
         whdg.DriftDiffusionProblem(
-            shuffled_mesh(cell, 3, shear), assembly=way, quadrature_degree=10, method=method, **data
+            shuffled_mesh(cell, 3, move), assembly=way, quadrature_degree=10, method=method, **data
         ).solve()
         for way in ("auto", "ufl")
     )
@@ -139,6 +184,21 @@ def test_paths_agree_where_the_density_rests_and_piles_up(cell, method):
     assert (local.narrowing is not None, local.rest is not None) == (dim > 1, method != "whdg")
     assert np.allclose(tuned.u.x.array, forms.u.x.array, rtol=0, atol=1e-11)
     assert np.allclose(tuned.flux.x.array, forms.flux.x.array, rtol=0, atol=1e-11)
+
+
+@pytest.mark.parametrize("method", ["whdg", "conservative"])
+@pytest.mark.parametrize(("cell", "order"), [("triangle", 2), ("hexahedron", 1)])
+def test_a_curved_cell_leaves_the_others_their_exact_rules(cell, order, method):
+    data = {"beta": 3 * DIRECTION[: DIMENSION[cell]], "bcs": [whdg.Dirichlet(1.0)], "source": 1.0}
+    msh = shuffled_mesh(cell, 3, dent, order)
+    default, fine = (
+        whdg.DriftDiffusionProblem(msh, 2, method=method, quadrature_degree=rule, **data).solve()
+        for rule in (None, 25)
+    )
+    local = default._state.local
+    assert local.fitted
+    assert 0 < len(local.spaces.cells.curved) <= 2
+    assert np.allclose(default.u.x.array, fine.u.x.array, rtol=0, atol=1e-9)
 
 
 @pytest.mark.parametrize("given", ["potential", "alpha"])
