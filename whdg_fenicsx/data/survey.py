@@ -17,7 +17,7 @@ from whdg_fenicsx.data.scan import (
     least_points,
     look,
 )
-from whdg_fenicsx.geometry.cells import batches, times
+from whdg_fenicsx.geometry.cells import batches, greatest_by_cell, times
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.reference.pieces import Pieces
@@ -131,11 +131,13 @@ class Surveyor:
         along = [1, 2, 4] if self._shape == basix.CellType.hexahedron else range(1, self._dim + 1)
         axes = (corners[:, list(along)] - corners[:, :1]).transpose(0, 2, 1)
         self._sites = Pieces(own, corners[:, 0], axes)
-        spans = cells.jacobian[own] @ axes
-        measures = np.sqrt(np.abs(np.linalg.det(spans.transpose(0, 2, 1) @ spans)))
+        measures = np.abs(cells.determinant)
+        if on_facets:
+            spans = cells.jacobian[own] @ axes
+            measures = np.sqrt(np.abs(np.linalg.det(spans.transpose(0, 2, 1) @ spans)))
         self._shares = measures / (total(cells.comm, measures) or 1.0)
-        reach = np.abs(cells.origin[own]).max(axis=1) + cells.sizes()[own]
-        thinness = np.abs(cells.inverse[own]).max(axis=(1, 2))
+        reach = greatest_by_cell(np.abs(cells.origin[own])) + cells.sizes()[own]
+        thinness = greatest_by_cell(np.abs(cells.inverse[own]))
         self._rounding = np.finfo(float).eps * reach * thinness
         self._points = _POINTS[cells.dim] / (8 if on_facets else 1)
         self._suspects, self._narrow = np.zeros((2, len(own)), dtype=bool)

@@ -1,7 +1,9 @@
 """The geometry of the cells that a rank owns."""
 
 import copy
+import functools
 import itertools
+import math
 from collections.abc import Iterator
 from typing import Literal, Self
 
@@ -31,6 +33,11 @@ def batches(count: int, values_per_cell: int) -> Iterator[slice]:
 def times(values: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """``values @ matrix`` as one product, where NumPy would make one for each cell."""
     return (values.reshape(-1, len(matrix)) @ matrix).reshape(*values.shape[:-1], matrix.shape[1])
+
+
+def greatest_by_cell(values: np.ndarray) -> np.ndarray:
+    """The maximum over all axes but the first. NumPy is slow to reduce such short rows."""
+    return functools.reduce(np.maximum, values.reshape(len(values), math.prod(values.shape[1:])).T)
 
 
 def adjugate(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -188,7 +195,7 @@ class Cells:
 
     def sizes(self) -> np.ndarray:
         """Roughly each cell's greatest extent along a coordinate axis."""
-        return np.abs(self.jacobian).sum(axis=2).max(axis=1)
+        return greatest_by_cell(np.einsum("cxa->cx", np.abs(self.jacobian)))
 
     def locate(self, flags: np.ndarray) -> str:
         """The midpoint of the first flagged cell, for a message."""
