@@ -4,6 +4,7 @@
  * flux functions are polynomials of the density and trace spaces, so every term is a product
  * of constant tables with a few weighted scalar mass matrices. */
 #include "quadrature.h"
+#include "resistance.h"
 
 typedef struct {
   const Element *element;
@@ -94,9 +95,13 @@ static Lanes dot(int dim, const Lanes *a, const Lanes *b) {
 /* w->values = a polynomial at the points of w->rule. */
 static void evaluate(Work *w, const Lanes *coefficients, int size) {
   const size_t nq = w->rule.size;
-  FOR(q, w->rule.size) w->values[q] = coefficients[0];
-  for (int i = 1; i < size; i++)
-    FOR(q, w->rule.size) w->values[q] += coefficients[i] * w->table[i * nq + q];
+  const Lanes *table = w->table;
+  Lanes *values = w->values;
+  for (size_t q = 0; q < nq; q++) {
+    Lanes sum = coefficients[0];
+    for (int i = 1; i < size; i++) sum += coefficients[i] * table[i * nq + q];
+    values[q] = sum;
+  }
 }
 
 /* w->projected = the coefficients of `direction` dot the remainder. */
@@ -110,8 +115,9 @@ static void project_remainder(Work *w, const Lanes *direction) {
 
 static void gram(Work *w, Lanes *out, const Lanes *table, const Lanes *weights, int m, int n) {
   const size_t nq = w->rule.size;
-  FOR(i, m) FOR(q, w->rule.size) w->scaled[i * nq + q] = weights[q] * table[i * nq + q];
-  multiply(out, n, w->scaled, table, nq, m, n, nq, m == n);
+  Lanes *scaled = w->scaled;
+  FOR(i, m) for (size_t q = 0; q < nq; q++) scaled[i * nq + q] = weights[q] * table[i * nq + q];
+  multiply(out, n, scaled, table, nq, m, n, nq, m == n);
 }
 
 static void weigh_by_girth(Work *w) {
@@ -179,18 +185,6 @@ static Lanes narrowed(const Work *w, const Lanes *a, const Lanes *b) {
   return dot(w->dim, a, image);
 }
 
-/* factor × w->resistance, between the flux's terms along the axes a and b. */
-static void add_resistance(Work *w, int a, int b, Lanes factor, Lanes *tensor, int columns) {
-  const Element *e = w->element;
-  FOR(s, e->terms)
-    if (e->term_axis[s] == a)
-      FOR(t, e->terms)
-        if (e->term_axis[t] == b)
-          AT(e->term_function[s], e->term_function[t]) +=
-              e->term_factor[s] * e->term_factor[t] * factor *
-              w->resistance[e->term_polynomial[s] * e->scalar_size + e->term_polynomial[t]];
-}
-
 /* A matrix that varies needs a mass matrix for each pair of axes. */
 static void add_turning_resistance(Work *w, Lanes *tensor, int columns) {
   const int ns = w->element->scalar_size, dim = w->dim, size = w->data->turning.size;
@@ -203,25 +197,26 @@ static void add_turning_resistance(Work *w, Lanes *tensor, int columns) {
   FOR(a, dim) FOR(b, a + 1) {
     FOR(q, w->rule.size) w->values[q] = w->factor[q] * narrowed(w, turned[q][a], turned[q][b]);
     gram(w, w->resistance, w->table, w->values, ns, ns);
-    add_resistance(w, a, b, splat(1), tensor, columns);
-    if (a != b) add_resistance(w, b, a, splat(1), tensor, columns);
+    add_resistance(w->element, a, b, splat(1), w->resistance, NULL, tensor, columns);
   }
 }
 
 /* (mu narrowing J / alpha, Q) */
 static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
   const int ns = w->element->scalar_size;
-  evaluate(w, w->alpha, w->data->alpha.size);
-  FOR(q, w->rule.size) w->factor[q] = w->rule.weights[q] / w->values[q];
+  if (w->data->alpha.size > 1 || w->data->turning.size) {
+    evaluate(w, w->alpha, w->data->alpha.size);
+    FOR(q, w->rule.size) w->factor[q] = w->rule.weights[q] / w->values[q];
+  }
   if (w->data->turning.size) return add_turning_resistance(w, tensor, columns);
   if (w->data->alpha.size == 1) {
     const Lanes resistivity = 1 / w->alpha[0];
     FOR(i, ns * ns) w->resistance[i] = resistivity * w->mass[i];
   } else
     gram(w, w->resistance, w->table, w->factor, ns, ns);
-  FOR(a, w->dim) FOR(b, w->dim) {
+  FOR(a, w->dim) FOR(b, a + 1) {
     const Lanes metric = narrowed(w, w->axes[a], w->axes[b]);
-    if (any(metric != 0)) add_resistance(w, a, b, metric, tensor, columns);
+    if (any(metric != 0)) add_resistance(w->element, a, b, metric, w->resistance, NULL, tensor, columns);
   }
 }
 

@@ -3,6 +3,7 @@
  * As in assembly.c, every term is a product of constant tables with scalar mass matrices. Here
  * the map's derivatives go into their weights, at the points of a plain rule. */
 #include "grids.h"
+#include "resistance.h"
 
 typedef struct {
   const Element *element;
@@ -59,7 +60,7 @@ static void reserve_work(Work *w, Arena *arena, int source_size) {
   }
 }
 
-static void gather_weight(Work *w, const int *group) {
+SHARED void gather_weight(Work *w, const int *group) {
   const CellData *d = w->data;
   gather(&w->sign, d->determinant, 1, group);
   w->sign /= magnitude(w->sign);
@@ -68,7 +69,7 @@ static void gather_weight(Work *w, const int *group) {
   gather(w->exponent, d->exponent.values, d->exponent.size, group);
 }
 
-static void gather_operator(Work *w, const int *group) {
+SHARED void gather_operator(Work *w, const int *group) {
   const CellData *d = w->data;
   const int dim = w->dim;
   gather(&w->tau, d->tau, 1, group);
@@ -83,8 +84,32 @@ static void gather_operator(Work *w, const int *group) {
   gather(w->reaction, d->reaction.values, d->reaction.size, group);
 }
 
-static void evaluate(Work *w, const Lanes *field, int size, int component, int slope, Lanes *out) {
+SHARED void evaluate(Work *w, const Lanes *field, int size, int component, int slope, Lanes *out) {
   sample(w->grid, field + component * size, size, slope, w->scratch, out);
+}
+
+/* out = the scalar product of two vectors at the points. */
+SHARED void dot_at_points(const Work *w, Lanes *const *a, Lanes *const *b, Lanes *out) {
+  const int dim = w->dim;
+  const Lanes *a0 = a[0], *a1 = a[1], *a2 = a[2], *b0 = b[0], *b1 = b[1], *b2 = b[2];
+  POINTS(q) {
+    Lanes sum = a0[q] * b0[q];
+    if (dim > 1) sum += a1[q] * b1[q];
+    if (dim > 2) sum += a2[q] * b2[q];
+    out[q] = sum;
+  }
+}
+
+/* out = the sum of a vector's components at the points, each times its own factor. */
+SHARED void combine(const Work *w, const Lanes *factors, Lanes *const *v, Lanes *out) {
+  const int dim = w->dim;
+  const Lanes *v0 = v[0], *v1 = v[1], *v2 = v[2];
+  POINTS(q) {
+    Lanes sum = factors[0] * v0[q];
+    if (dim > 1) sum += factors[1] * v1[q];
+    if (dim > 2) sum += factors[2] * v2[q];
+    out[q] = sum;
+  }
 }
 
 /* The adjugate and the determinant get the sign that makes the latter positive. */
@@ -104,14 +129,11 @@ static void find_geometry(Work *w) {
     else
       POINTS(q) out[q] = sign;
   }
-  POINTS(q) {
-    Lanes sum = splat(0);
-    FOR(x, dim) sum += A[0][x][q] * J[x][0][q];
-    w->determinant[q] = sum;
-  }
+  if (w->grid == &w->rules->cell)
+    dot_at_points(w, A[0], (Lanes *[]){J[0][0], J[1][0], J[2][0]}, w->determinant);
 }
 
-static void use_grid(Work *w, const Grid *grid, int weighted) {
+SHARED void use_grid(Work *w, const Grid *grid, int weighted) {
   const int power = w->data->power;
   w->grid = grid;
   find_geometry(w);
@@ -133,14 +155,14 @@ static void use_grid(Work *w, const Grid *grid, int weighted) {
 static const Lanes *tested(const Work *w) { return w->element->conservative ? w->plain : w->weighted; }
 
 /* w->mass = the sums for a product of two values at the points. */
-static void find_mass(Work *w, const Sums *sums, const Lanes *weights, const Lanes *factor) {
-  POINTS(q) w->values[q] = weights[q] * factor[q];
-  const Lanes *found = sum_up(sums, w->values, w->grid->size, w->scratch);
-  FOR(i, sums->size) w->mass[i] = found[sums->places[i]];
+SHARED void find_mass(Work *w, const Sums *sums, const Lanes *weights, const Lanes *factor) {
+  Lanes *values = w->values;
+  POINTS(q) values[q] = weights[q] * factor[q];
+  store_sums(sums, values, w->grid->size, w->scratch, w->mass);
 }
 
 /* out[column × stride] += factor × (row times matrix[size][width]), for a sparse row. */
-static void add_product(Lanes *out, size_t stride, double factor, const double *row, int size,
+SHARED void add_product(Lanes *out, size_t stride, double factor, const double *row, int size,
                         const Lanes *matrix, int width) {
   FOR(p, size) if (row[p] != 0) {
     const double entry = factor * row[p];
@@ -152,32 +174,19 @@ static void add_product(Lanes *out, size_t stride, double factor, const double *
  * Its zeros are then exact, which keeps the balance of mass and speeds up the condensation. */
 static int is_invariant(const Work *w) { return w->element->conservative && !w->data->power; }
 
-static void use_reference_mass(Work *w, int size, double factor) {
+SHARED void use_reference_mass(Work *w, int size, double factor) {
   FOR(i, size) FOR(j, size) w->mass[i * size + j] = (i == j) * factor * w->sign;
-}
-
-/* The mass matrix of w->values, between the flux's terms along the axes a and b. */
-static void add_resistance(Work *w, const Lanes *found, int a, int b, Lanes factor, Lanes *tensor,
-                           int columns) {
-  const Element *e = w->element;
-  int others[e->terms], count = 0;
-  FOR(t, e->terms) if (e->term_axis[t] == b) others[count++] = t;
-  FOR(s, e->terms) if (e->term_axis[s] == a) {
-    const int *places = w->rules->flux_masses.places + e->term_polynomial[s] * e->scalar_size;
-    const Lanes scale = e->term_factor[s] * factor;
-    FOR(i, count) {
-      const int t = others[i];
-      AT(e->term_function[s], e->term_function[t]) +=
-          scale * e->term_factor[t] * found[places[e->term_polynomial[t]]];
-    }
-  }
 }
 
 /* w->axes = where each of the flux's axes points, turned, and times the Piola map's determinant. */
 static void find_axes(Work *w) {
   const int dim = w->dim, size = w->data->turning.size, piola = w->element->conservative;
-  FOR(a, dim) FOR(x, dim) POINTS(q) w->axes[a][x][q] = size ? splat(0) : w->jacobian[x][a][q];
-  if (size) FOR(x, dim) FOR(y, dim) {
+  if (!size) {
+    FOR(a, dim) FOR(x, dim) w->axes[a][x] = w->jacobian[x][a];
+    return;
+  }
+  FOR(a, dim) FOR(x, dim) POINTS(q) w->axes[a][x][q] = splat(0);
+  FOR(x, dim) FOR(y, dim) {
     evaluate(w, w->turning, size, x * dim + y, VALUES, w->values);
     if (piola)
       FOR(a, dim) POINTS(q) w->axes[a][x][q] += w->values[q] * w->jacobian[y][a][q];
@@ -196,33 +205,29 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
                          : w->weighted[q] * w->determinant[q] / w->values[q];
   if (!piola && !w->data->turning.size) {
     const Lanes *found = sum_up(masses, w->factor, w->grid->size, w->scratch);
-    FOR(a, dim) FOR(b, dim)
-      if (any(w->narrowing[a * dim + b] != 0))
-        add_resistance(w, found, a, b, w->narrowing[a * dim + b], tensor, columns);
+    FOR(a, dim) FOR(b, a + 1) {
+      const Lanes entry = w->narrowing[a * dim + b];
+      if (any(entry != 0)) add_resistance(w->element, a, b, entry, found, masses->places, tensor, columns);
+    }
     return;
   }
   find_axes(w);
   FOR(a, dim) {
-    FOR(x, dim) POINTS(q) {
-      Lanes sum = splat(0);
-      FOR(y, dim) sum += w->narrowing[x * dim + y] * w->axes[a][y][q];
-      w->vector[x][q] = w->factor[q] * sum;
+    FOR(x, dim) {
+      Lanes *out = w->vector[x], *factor = w->factor;
+      combine(w, w->narrowing + x * dim, w->axes[a], out);
+      POINTS(q) out[q] *= factor[q];
     }
     FOR(b, a + 1) {
-      POINTS(q) {
-        Lanes sum = splat(0);
-        FOR(x, dim) sum += w->vector[x][q] * w->axes[b][x][q];
-        w->values[q] = sum;
-      }
+      dot_at_points(w, w->vector, w->axes[b], w->values);
       const Lanes *found = sum_up(masses, w->values, w->grid->size, w->scratch);
-      add_resistance(w, found, a, b, splat(1), tensor, columns);
-      if (a != b) add_resistance(w, found, b, a, splat(1), tensor, columns);
+      add_resistance(w->element, a, b, splat(1), found, masses->places, tensor, columns);
     }
   }
 }
 
 /* Add w->mass, tested with the derivative along b of the flux's terms along a. */
-static void add_slopes(Work *w, int a, int b) {
+SHARED void add_slopes(Work *w, int a, int b) {
   const Element *e = w->element;
   const int nu = e->density_size;
   FOR(t, e->terms) if (e->term_axis[t] == a)
@@ -247,7 +252,7 @@ static void add_spreading(Work *w, const Lanes *weights) {
 }
 
 /* w->divergence = (W, div Q) [Q][W] under these weights. */
-static void find_divergence(Work *w, const Lanes *weights) {
+SHARED void find_divergence(Work *w, const Lanes *weights) {
   const Element *e = w->element;
   const Sums *masses = &w->rules->density_masses;
   memset(w->divergence, 0, sizeof(Lanes) * e->flux_size * e->density_size);
@@ -276,20 +281,11 @@ static void add_divergence_terms(Work *w, Lanes *tensor, int columns) {
 }
 
 /* w->vector = the remainder, unless that is zero in all lanes. */
-static int find_remainder(Work *w) {
+SHARED int find_remainder(Work *w) {
   const int size = w->data->remainder.size;
   if (!any_nonzero(w->remainder, w->dim * size)) return 0;
   FOR(x, w->dim) evaluate(w, w->remainder, size, x, VALUES, w->vector[x]);
   return 1;
-}
-
-/* out = the remainder dot a vector at the points. */
-static void project_remainder(Work *w, Lanes *const *direction, Lanes *out) {
-  POINTS(q) {
-    Lanes sum = splat(0);
-    FOR(x, w->dim) sum += direction[x][q] * w->vector[x][q];
-    out[q] = sum;
-  }
 }
 
 /* (reaction U + div(beta_r U), W) */
@@ -308,7 +304,7 @@ static void add_transport_terms(Work *w, Lanes *tensor, int columns) {
   find_mass(w, &w->rules->density_masses, tested(w), w->factor);
   FOR(u, nu) FOR(v, nu) AT(nj + u, nj + v) += w->mass[u * nu + v];
   if (drifts) FOR(a, dim) {
-    project_remainder(w, w->adjugate[a], w->factor);
+    dot_at_points(w, w->vector, w->adjugate[a], w->factor);
     find_mass(w, &w->rules->density_masses, tested(w), w->factor);
     FOR(v, nu)
       add_product(&AT(nj, nj + v), columns, 1, e->derivative + (a * e->scalar_size + v) * nu, nu,
@@ -317,7 +313,7 @@ static void add_transport_terms(Work *w, Lanes *tensor, int columns) {
 }
 
 /* out[Q × flux_stride + xi × trace_stride] = <Q.n, xi> under these weights. */
-static void add_normal_parts(Work *w, int facet, const Lanes *weights, Lanes *out,
+SHARED void add_normal_parts(Work *w, int facet, const Lanes *weights, Lanes *out,
                              size_t flux_stride, size_t trace_stride) {
   const Element *e = w->element;
   const int nt = e->trace_size;
@@ -340,12 +336,9 @@ static void add_normal_parts(Work *w, int facet, const Lanes *weights, Lanes *ou
 
 /* w->normal = the outward normal, as long as the facet is stretched. */
 static void find_normal(Work *w, int facet) {
-  const double *reference = w->element->area_normals + facet * w->dim;
-  FOR(x, w->dim) POINTS(q) {
-    Lanes sum = splat(0);
-    FOR(a, w->dim) sum += reference[a] * w->adjugate[a][x][q];
-    w->normal[x][q] = sum;
-  }
+  Lanes reference[3], *(*A)[3] = w->adjugate;
+  FOR(a, w->dim) reference[a] = splat(w->element->area_normals[facet * w->dim + a]);
+  FOR(x, w->dim) combine(w, reference, (Lanes *[]){A[0][x], A[1][x], A[2][x]}, w->normal[x]);
 }
 
 /* <beta_r . n U, xi>, and (tau + upwinding) (U - Uhat) tested with xi and with W */
@@ -353,17 +346,16 @@ static void add_penalty_terms(Work *w, int facet, Lanes *tensor, int columns) {
   const Element *e = w->element;
   const Sums *masses = &w->rules->trace_masses;
   const int nj = e->flux_size, nu = e->density_size, nt = e->trace_size;
-  const int first = nj + nu + facet * nt, drifts = find_remainder(w);
-  if (!drifts && !any(w->tau != 0)) return;
+  const int first = nj + nu + facet * nt, drifts = find_remainder(w), penalises = any(w->tau != 0);
+  if (!drifts && !penalises) return;
   const double *restriction = e->restriction + facet * e->scalar_size * nt;
   Lanes *penalty = w->factor, *outflow = w->determinant; /* which facets do not need */
-  if (drifts) project_remainder(w, w->normal, outflow);
+  const Lanes tau = w->tau, upwind = w->upwind;
+  if (drifts) dot_at_points(w, w->vector, w->normal, outflow);
+  if (penalises) dot_at_points(w, w->normal, w->normal, penalty);
   POINTS(q) {
-    Lanes area = splat(0);
-    FOR(x, w->dim) area += w->normal[x][q] * w->normal[x][q];
-    FOR(l, LANES) area[l] = sqrt(area[l]);
     const Lanes speed = drifts ? outflow[q] : splat(0);
-    penalty[q] = w->tau * area + w->upwind * positive_part(-speed);
+    penalty[q] = upwind * positive_part(-speed) + (penalises ? tau * root_of(penalty[q]) : splat(0));
     outflow[q] = speed + penalty[q];
   }
   find_mass(w, masses, w->plain, outflow);

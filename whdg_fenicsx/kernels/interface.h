@@ -70,6 +70,13 @@ typedef struct {
 } PlainRules;
 
 typedef struct {
+  double volume;
+  int facets;
+  Grid cell, sides[6];
+  Sums moments, trace_moments, trace_masses;
+} ProfileRules;
+
+typedef struct {
   const double *jacobian, *inverse, *determinant, *volume;
   const double *corner_exponent, *tau, *upwind;
   const double *narrowing; /* [cell][x][x], or null for the identity */
@@ -178,6 +185,8 @@ int linearise_cells(const Tables *tables, const Coupled *model, const Iterate *s
 void exponential_moments(int count, int terms, const double *series, const PlainRule *rule,
                          int size, double *moments, double *top);
 
+int project_profile(const ProfileRules *rules, const Field *exponent, const Field *girth,
+                    double limit, int count, const int *cells, double *density, double *traces);
 void subtract_rest(int count, const int *cells, int rows, int columns, double *interleaved,
                    const double *profile, const double *reaction, const double *amplitude);
 int orient_traces(int count, const int *cells, int rows, int columns, double *interleaved,

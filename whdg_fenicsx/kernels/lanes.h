@@ -18,12 +18,23 @@ typedef double Lanes __attribute__((vector_size(8 * LANES)));
 typedef int64_t Mask __attribute__((vector_size(8 * LANES)));
 
 #define FOR(i, n) for (int i = 0; i < (n); i++)
+/* One copy for all callers, which keeps the compilation short. */
+#define SHARED static __attribute__((noinline))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
 static inline Lanes splat(double value) { return value - (Lanes){0}; }
 static inline Lanes positive_part(Lanes x) { return (Lanes)((Mask)x & (x > 0)); }
 static inline Lanes magnitude(Lanes x) { return (Lanes)((Mask)x & INT64_MAX); }
+
+static inline Lanes root_of(Lanes x) {
+#ifdef __AVX512F__
+  return _mm512_sqrt_pd(x);
+#else
+  FOR(l, LANES) x[l] = sqrt(x[l]);
+  return x;
+#endif
+}
 
 /* exp(x) to round-off for x < 700. Below -708 it is 0. */
 static inline Lanes exponential_of(Lanes x) {
@@ -32,7 +43,10 @@ static inline Lanes exponential_of(Lanes x) {
   const Lanes shifted = x * 0x1.71547652b82fep0 + shift, doublings = shifted - shift;
   const Lanes r = x - doublings * 0x1.62e42fee00000p-1 - doublings * 0x1.a39ef35793c76p-33;
   Lanes series = splat(1);
-  for (int n = 13; n > 0; n--) series = 1 + (r * (1.0 / n)) * series;
+  double coefficient = 1;
+#pragma GCC unroll 13
+  for (int n = 13; n > 0; n--) series = series * r + (coefficient *= n);
+  series *= 1 / coefficient;
   const Lanes power = (Lanes)((((Mask)shifted + 1023) & 2047) << 52);
   return (Lanes)((Mask)(series * power) & ~(x < -708));
 }

@@ -185,11 +185,14 @@ void tabulate(const Shape *shape, const Rule *rule, int count, Lanes *table) {
     const double *step = shape->recurrence + 6 * i, a = step[3], b = step[4], c = step[5];
     const int axis = step[0], last = shape->simplex ? shape->dim : 0;
     const Lanes *previous = table + (int)step[1] * n, *before = table + (int)step[2] * n;
-    FOR(q, rule->size) {
-      Lanes span = splat(1);
-      for (int d = axis + 1; d < last; d++) span -= rule->x[d][q];
-      table[i * n + q] =
-          (a * rule->x[axis][q] + b * span) * previous[q] - c * span * span * before[q];
-    }
+    const Lanes *x = rule->x[axis], *y = rule->x[MIN(axis + 1, 2)], *z = rule->x[2];
+    Lanes *row = table + i * n;
+    if (axis + 1 >= last)
+      for (size_t q = 0; q < n; q++) row[q] = (a * x[q] + b) * previous[q] - c * before[q];
+    else
+      for (size_t q = 0; q < n; q++) {
+        const Lanes span = axis + 2 < last ? 1 - y[q] - z[q] : 1 - y[q];
+        row[q] = (a * x[q] + b * span) * previous[q] - c * span * span * before[q];
+      }
   }
 }

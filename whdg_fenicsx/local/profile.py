@@ -6,13 +6,13 @@ import basix
 import numpy as np
 from basix import CellType
 
+from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.geometry.cells import batches
-from whdg_fenicsx.kernels import solve_definite
 from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.reference.exponential import interval_moments, resolving_degree
+from whdg_fenicsx.reference.grids import describe_profile_rules
 
 # Cells share a rule up to each of these Péclet numbers.
 _RULES = (4.0, 16.0, 64.0)
@@ -41,35 +41,26 @@ class Profile:
 
 def _project(rest: Rest, own: np.ndarray, degree: int, peclet: float) -> tuple[np.ndarray, ...]:
     """E's coefficients [cell, polynomial], with those that the girth needs, and its traces."""
-    cells, exponent = rest.exponent.cells, rest.exponent.values[own, 0]
+    cells = rest.exponent.cells
     cell, inner = cells.type, degree + cells.power
     if cells.dim == 1:
-        density, ends = interval_moments(exponent, inner)
+        density, ends = interval_moments(rest.exponent.values[own, 0], inner)
         return density, ends[..., None]
-    shape = facets.facet_type(cell)
-    points, weights = polynomials.plain_rule(cell, inner + 4 + resolving_degree(peclet, 1e-3))
-    to_density = (polynomials.tabulate(cell, inner, points) * weights).T
-    facet_points, facet_weights = polynomials.plain_rule(shape, rest.facet_degree)
-    on_facets = facets.on_facets(cell, facet_points)
-    everywhere = polynomials.tabulate(cell, rest.exponent.degree, np.vstack([points, *on_facets]))
-    table = polynomials.tabulate(shape, degree, facet_points).T
-    size, tested = table.shape[1], table * facet_weights[:, None]
-    products = (tested[:, :, None] * table[:, None]).reshape(len(table), -1)
-    density = np.empty((len(own), to_density.shape[1]))
-    traces = np.empty((len(own), len(on_facets), size))
-    for batch in batches(len(own), 4 * everywhere.shape[1]):
-        # Cells come last, which makes the reductions over points fast.
-        values = everywhere.T @ exponent[batch].T
-        values -= values.max(axis=0)
-        density[batch] = np.exp(values[: len(points)]).T @ to_density
-        outer = values[len(points) :].reshape(len(on_facets), len(table), -1)
-        mu = rest.trace_weights(outer)
-        if cells.symmetry:
-            mu *= cells.girths(np.vstack(list(on_facets)), own[batch]).T.reshape(mu.shape)
-        weighted = np.multiply(mu, np.exp(outer, out=outer), out=outer)
-        masses = (mu.transpose(0, 2, 1) @ products).reshape(-1, size, size)
-        solved = solve_definite(masses, (weighted.transpose(0, 2, 1) @ tested).reshape(-1, size))
-        traces[batch] = solved.reshape(len(on_facets), -1, size).transpose(1, 0, 2)
+    rule = inner + 4 + resolving_degree(peclet, 1e-3)
+    data_degree = max(rest.exponent.degree, cells.power * cells.degree)
+    rules = describe_profile_rules(cell, inner, degree, data_degree, rule, rest.facet_degree)
+    girth = CellField.girth_of(cells).values if cells.symmetry else np.empty((cells.count, 1, 0))
+    fields = (
+        kernels.Struct("Field", {"size": values.shape[2], "values": values})
+        for values in (rest.exponent.values, girth)
+    )
+    density = np.empty((len(own), polynomials.count(cell, inner)))
+    modes = polynomials.count(facets.facet_type(cell), degree)
+    traces = np.empty((len(own), len(facets.facet_vertices(cell)), modes))
+    kernels.call(
+        "project_profile",
+        *(rules, *fields, rest.weight_limit, len(own), cells.indices[own], density, traces),
+    )
     return density, traces
 
 

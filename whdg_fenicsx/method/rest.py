@@ -63,6 +63,7 @@ class Rest:
         """The weight under which E is projected, from log E [..., point, facet] on facets.
 
         It is μ where the cells have their full weight, so those need no profile to rest.
+        `kernels/profile.c` takes the same weight.
         """
         least = exponent.min(axis=-2, keepdims=True)
         steepness = (exponent.max(axis=-2, keepdims=True) - least) / self.weight_limit

@@ -127,3 +127,21 @@ def describe_rules(
         "trace_masses": _masses(facets.facet_type(cell), degree, facet_rule),
     }
     return kernels.Struct("PlainRules", members)
+
+
+@functools.lru_cache(maxsize=32)
+def describe_profile_rules(
+    cell: CellType, degree: int, trace_degree: int, data_degree: int, rule: int, facet_rule: int
+) -> kernels.Struct:
+    """The kernels' ``ProfileRules``."""
+    (shape, axes), facet = _factor(cell), facets.facet_type(cell)
+    members = {
+        "volume": basix.cell.volume(cell),
+        "facets": len(facets.facet_vertices(cell)),
+        "cell": _grid(cell, data_degree, [polynomials.plain_rule(shape, rule)] * axes),
+        "sides": _sides(cell, data_degree, facet_rule),
+        "moments": _moments(cell, degree, rule),
+        "trace_moments": _moments(facet, trace_degree, facet_rule),
+        "trace_masses": _masses(facet, trace_degree, facet_rule),
+    }
+    return kernels.Struct("ProfileRules", members)
