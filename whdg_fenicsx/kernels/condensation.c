@@ -66,8 +66,8 @@ void subtract_rest(int count, const int *cells, int rows, int columns, double *i
   }
 }
 
-/* Threshold pivoting: a lane swaps rows only for a much larger pivot. */
-static void pivot(Lanes *tensor, int columns, int local, int k) {
+/* Threshold pivoting: a lane swaps rows only for a much larger pivot. Returns whether any did. */
+static int pivot(Lanes *tensor, int columns, int local, int k) {
   const Lanes enough = 4 * magnitude(AT(k, k));
   Mask weak = {0};
   for (int i = k + 1; i < local; i++) weak |= magnitude(AT(i, k)) > enough;
@@ -81,36 +81,13 @@ static void pivot(Lanes *tensor, int columns, int local, int k) {
       AT(best, j)[l] = kept;
     }
   }
+  return any(weak);
 }
 
 /* The columns in which a row of the factors is not zero: the blocks of the flux are sparse. */
 typedef struct {
   int below, count, *columns; /* the first `below` lie left of the diagonal */
 } Pattern;
-
-static void factorise(Lanes *tensor, int rows, int columns, int local, int unpivoted,
-                      Pattern *patterns) {
-  FOR(k, local) {
-    if (k >= unpivoted) pivot(tensor, columns, local, k);
-    const Lanes reciprocal = AT(k, k) = 1 / AT(k, k);
-    int used[local], count = 0;
-    for (int j = k + 1; j < local; j++)
-      if (any(AT(k, j) != 0)) used[count++] = j;
-    for (int i = k + 1; i < local; i++) {
-      if (!any(AT(i, k) != 0)) continue;
-      const Lanes multiplier = AT(i, k) *= reciprocal;
-      FOR(c, count) AT(i, used[c]) -= multiplier * AT(k, used[c]);
-    }
-  }
-  FOR(i, rows) {
-    Pattern *row = patterns + i;
-    row->count = row->below = 0;
-    FOR(k, local) if (k != i && any(AT(i, k) != 0)) {
-      row->columns[row->count++] = k;
-      row->below += k < i;
-    }
-  }
-}
 
 /* Inlined for each constant width, so that a row of the panel stays in registers. */
 static inline __attribute__((always_inline)) void update_row(Lanes *tensor, int columns, int i,
@@ -130,6 +107,53 @@ static inline __attribute__((always_inline)) void solve_panel(Lanes *tensor, int
     update_row(tensor, columns, i, p[i].columns + p[i].below, p[i].count - p[i].below, from, width, 1);
   for (int i = local; i < rows; i++)
     update_row(tensor, columns, i, p[i].columns, p[i].count, from, width, 0);
+}
+
+static void extend_pattern(Pattern *pattern, const Lanes *row, int from, int to) {
+  int *columns = pattern->columns, count = pattern->count;
+  for (int k = from; k < to; k++) columns[count] = k, count += any(row[k] != 0);
+  pattern->count = count;
+}
+
+/* Apply the eliminations so far to some more columns. Those of their leading zeros do nothing. */
+static inline __attribute__((always_inline)) void catch_up(Lanes *tensor, int columns, int local,
+                                                           const Pattern *p, int from, int width) {
+  int top = 0;
+  while (top < from && !any_nonzero(&AT(top, from), width)) top++;
+  for (int i = top + 1; i < local; i++) {
+    int skipped = 0;
+    while (skipped < p[i].count && p[i].columns[skipped] < top) skipped++;
+    if (skipped < p[i].count)
+      update_row(tensor, columns, i, p[i].columns + skipped, p[i].count - skipped, from, width, 0);
+  }
+}
+
+/* A few columns at a time, so that most updates add up in registers. */
+static void factorise(Lanes *tensor, int rows, int columns, int local, int unpivoted,
+                      Pattern *patterns) {
+  FOR(i, rows) patterns[i].count = 0;
+  for (int from = 0, to; from < local; from = to) {
+    to = from + (local - from < 4 ? 1 : 4);
+    if (to - from == 4)
+      catch_up(tensor, columns, local, patterns, from, 4);
+    else
+      catch_up(tensor, columns, local, patterns, from, 1);
+    for (int k = from; k < to; k++) {
+      if (k >= unpivoted && pivot(tensor, columns, local, k))
+        for (int i = k; i < local; i++) patterns[i].count = 0, extend_pattern(patterns + i, &AT(i, 0), 0, k);
+      const Lanes reciprocal = AT(k, k) = 1 / AT(k, k);
+      for (int i = k + 1; i < local; i++) {
+        if (!any(AT(i, k) != 0)) continue;
+        const Lanes multiplier = AT(i, k) *= reciprocal;
+        patterns[i].columns[patterns[i].count++] = k;
+        for (int j = k + 1; j < to; j++) AT(i, j) -= multiplier * AT(k, j);
+      }
+    }
+  }
+  FOR(i, rows) {
+    patterns[i].below = patterns[i].count;
+    extend_pattern(patterns + i, &AT(i, 0), i < local ? i + 1 : 0, local);
+  }
 }
 
 static Pattern *reserve_patterns(Arena *arena, int rows, int local) {
