@@ -1,6 +1,6 @@
 """What cells that are not affine cost, next to affine ones of the same type, count and degree.
 
-Times are CPU seconds from the mesh in hand to the solution in hand, the best of a few runs.
+Times are CPU seconds from the mesh in hand to the solution in hand, the best of two runs or more.
 """
 
 import argparse
@@ -112,7 +112,7 @@ def gmsh_meshes(cell: str, n: int) -> list[Arrays]:
     if dim == 2:
         curved = from_gmsh(2, True, MeshSizeMax=1 / n, RecombineAll=1, RecombinationAlgorithm=3)
     else:
-        size = 3.5 / n
+        size = 1 / (n // 3)
         curved = from_gmsh(3, False, MeshSizeMin=size, MeshSizeMax=size, SubdivisionAlgorithm=2)
     side = round(len(curved.cells) ** (1 / dim))
     return [Arrays.of(unit_mesh(cell, side, MPI.COMM_SELF)), curved]
@@ -168,7 +168,7 @@ def stationary_rows(
 def other_rows(options: argparse.Namespace) -> Iterator[dict]:
     for cell in options.cells:
         degree = 2 if cell in ("triangle", "quadrilateral") else 1
-        meshes = moved_meshes(cell, SIDES[cell][degree - 1] * 2 // 3)
+        meshes = moved_meshes(cell, SIDES[cell][degree - 1] // 2)
         row = {"cell": cell, "k": degree, "cells": len(meshes[0].cells)}
         for problem in (transient, coupled):
             solve = functools.partial(problem, degree=degree)
@@ -184,7 +184,7 @@ def main() -> None:
     parser.add_argument("--cells", nargs="+", default=list(SIDES), choices=SIDES)
     parser.add_argument("--degrees", nargs="+", type=int, default=[1, 2, 3], choices=[1, 2, 3])
     parser.add_argument("--methods", nargs="+", default=["whdg", "conservative"])
-    parser.add_argument("--repeats", type=int, default=3)
+    parser.add_argument("--repeats", type=int, default=2)
     options = parser.parse_args()
     warnings.simplefilter("ignore", whdg.AccuracyWarning)
     ratios = "all cells curved / affine, one cell curved / affine"
