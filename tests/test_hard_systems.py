@@ -17,7 +17,7 @@ import whdg_fenicsx as whdg
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference.facets import facet_vertices
-from whdg_fenicsx.trace import resorts
+from whdg_fenicsx.trace import multigrid, resorts
 from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.smoother import elimination_order
 
@@ -150,3 +150,14 @@ def test_many_right_sides_get_a_factorisation(monkeypatch):
         assert np.allclose(problem.solve().u.x.array, value.value, rtol=1e-9)
         factorised.append(problem._discretisation.operator.system.solver.backend.direct)
     assert factorised[-1] and not any(factorised[:2])
+
+
+def test_a_large_system_is_factorised_if_the_memory_allows(monkeypatch):
+    monkeypatch.setattr(resorts, "_DIRECT_UP_TO", {2: 0})
+    monkeypatch.setattr(resorts, "_SURELY_FITS", {2: 0})
+    msh = unit_mesh("triangle", 40)
+    data = {"reaction": -1e4, "source": 1.0, "bcs": [whdg.Dirichlet(0.0)]}
+    assert against_lu(msh, 2, data, solver=None).direct
+    monkeypatch.setattr(multigrid, "free_bytes", lambda _: 1e6)
+    with pytest.raises(whdg.SolverError, match=r"memory ran out(.|\n)*stopped early"):
+        solved(msh, 2, data)

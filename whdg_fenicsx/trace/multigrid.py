@@ -5,12 +5,14 @@ dominates, and across flat cells.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx.method.spaces import Spaces
+from whdg_fenicsx.support.memory import free_bytes
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.coarse import CoarseSpace
@@ -92,10 +94,13 @@ class Multigrid:
 
         return TraceSolver(matrix, WatchedSolver(matrix, options, defaults, add_levels))
 
-    def create_direct_solver(self) -> TraceSolver:
-        """For the same system."""
-        matrix = self.matrix
+    def create_direct_solver(self, within_memory: bool) -> TraceSolver:
+        """For the same system. If it is `within_memory`, MUMPS fails before that runs out."""
+        matrix, options = self.matrix, self._options
+        if within_memory:
+            megabytes = max(int(0.8 * free_bytes(matrix.comm) / 1e6), 1)
+            options = replace(options, given={"mat_mumps_icntl_23": megabytes, **options.given})
         if not factorises_blocks(self._options):
             matrix = TraceMatrix(matrix.skeleton, matrix.modes, matrix.fixed)
             matrix.assemble(self._schur(), self._exchange)
-        return TraceSolver(matrix, create_solver(matrix, self._options))
+        return TraceSolver(matrix, create_solver(matrix, options))

@@ -6,6 +6,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
+from petsc4py import PETSc
+
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.timing import log_once
@@ -20,7 +22,8 @@ _DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 20_000}
 _DIRECT_AT_LOW_DEGREE_IN_2D = {0: 2_000_000, 1: 200_000}
 _DIRECT_WHEN_REUSED = {1: math.inf, 2: 2_000_000, 3: 50_000}
 _DIRECT_WHEN_IT_PAYS = {1: math.inf, 2: 2_000_000, 3: 100_000}
-_DIRECT_AT_MOST = {1: math.inf, 2: 5_000_000, 3: 600_000}
+# Beyond these, only MUMPS is tried, and held to the memory that is free.
+_SURELY_FITS = {1: math.inf, 2: 5_000_000, 3: 600_000}
 # In iterations: a coarse factorisation that is worth trying first, and the solve that follows it.
 _CHEAP, _SOLVE = 12, 25
 
@@ -70,6 +73,7 @@ class Resorts:
     def __init__(self, resorts: list[Resort], pays_after: float = math.inf) -> None:
         """The last takes over for a new right side once `pays_after` iterations are spent."""
         self._later, self._pays_after = resorts, pays_after
+        self._given_up: list[str] = []
         self._advance()
 
     @classmethod
@@ -78,7 +82,8 @@ class Resorts:
         matrix, coarse = multigrid.matrix, multigrid.coarse
         dim = matrix.skeleton.cells.dim
 
-        may_factorise &= matrix.size <= _DIRECT_AT_MOST[dim]
+        fits = matrix.size <= _SURELY_FITS[dim]
+        may_factorise &= fits or PETSc.Sys.hasExternalPackage("mumps")
         whole = _direct_cost(matrix) if may_factorise else math.inf
         cost, resorts = _coarse_cost(matrix, coarse.size), []
         # Between basins GAMG is slow, and even an exact coarse solve leaves many iterations.
@@ -89,13 +94,14 @@ class Resorts:
             exact = partial(multigrid.create_solver, exact=True)
             resorts.append(Resort("an exact coarse solve", exact, cost + _SOLVE))
         if may_factorise:
-            resorts.append(Resort("a direct solver", multigrid.create_direct_solver, whole))
+            direct = partial(multigrid.create_direct_solver, within_memory=not fits)
+            resorts.append(Resort("a direct solver", direct, whole))
         return cls(resorts, whole if matrix.size <= _DIRECT_WHEN_IT_PAYS[dim] else math.inf)
 
     def _advance(self) -> None:
         first, *self._later = self._later
-        vars(self).pop("solver", None)  # Free the old before the new is built.
         self.solver = first.create()
+        PETSc.garbage_cleanup(self.solver.matrix.comm)
         if isinstance(self.solver.backend, WatchedSolver) and self._later:
             self.solver.backend.budget = self._later[0].cost
 
@@ -109,7 +115,10 @@ class Resorts:
                 return action(self.solver)
             except SolverError as error:
                 if not self._later:
+                    for note in self._given_up:
+                        error.add_note(f"Before that: {note}")
                     raise
+                self._given_up.append(str(error))
                 level = logging.INFO if isinstance(error, TooSlowError) else logging.WARNING
                 message, comm = "%s Falling back to %s.", self.solver.matrix.comm
                 log_once(comm, message, str(error), self._later[0].name, level=level)
