@@ -8,7 +8,10 @@ setup = py=$$(bash scripts/setup.sh $(1)) && export PATH="$$(dirname "$$py"):$$P
 
 PEERS := .venv-peers/bin/python
 
-.PHONY: demo test test-full lint bench bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients campaign
+BENCHMARKS := bench-speed bench-hard bench-curved bench-scale bench-methods bench-devices bench-3d \
+	bench-laws bench-gradients
+
+.PHONY: demo test test-full lint bench $(BENCHMARKS) campaign
 
 demo:
 	@$(call setup) && mpirun -n $(RANKS) "$$py" demos/boundary_layer.py
@@ -25,10 +28,19 @@ lint:
 
 # Run nothing beside a benchmark.
 .NOTPARALLEL:
-bench: bench-speed bench-scale bench-methods bench-devices bench-laws bench-gradients
+bench: $(BENCHMARKS)
 
 bench-speed: .venv-peers/installed
 	@$(call setup,gmsh) && "$$py" benchmarks/speed.py $(PEERS)
+
+bench-hard: .venv-peers/installed
+	@$(call setup,gmsh) && "$$py" benchmarks/hard.py $(PEERS)
+
+bench-curved:
+	@$(call setup,gmsh) && "$$py" benchmarks/curved.py
+
+bench-3d: .venv-peers/installed
+	@$(call setup,test) && "$$py" benchmarks/devices_3d.py --peer $(PEERS)
 
 bench-devices: .venv-peers/installed
 	@$(call setup) && "$$py" benchmarks/devices.py --peer $(PEERS)
@@ -45,7 +57,7 @@ campaign:
 	@$(call setup,test) && "$$py" benchmarks/campaign.py
 
 bench-scale:
-	@$(call setup) && "$$py" benchmarks/scale.py
+	@$(call setup,gmsh) && "$$py" benchmarks/scale.py
 
 bench-methods:
 	@$(call setup) && "$$py" benchmarks/weight_pays.py && "$$py" benchmarks/stability.py
