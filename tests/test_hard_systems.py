@@ -130,6 +130,19 @@ def test_algebraic_multigrid_does_not_miss_the_levels_of_islands(contrast, monke
     against_lu(msh, 1, {"alpha": alpha, "bcs": bcs}, tolerance=1e-13 * contrast)
 
 
+@pytest.mark.parametrize("solver", ["mg", "mg with gamg", "gamg"])
+@pytest.mark.parametrize("behind_a_membrane", [False, True])
+def test_an_iteration_refuses_what_round_off_decides(solver, behind_a_membrane, monkeypatch):
+    if solver == "mg with gamg":
+        monkeypatch.setattr(resorts, "_coarse_cost", lambda *_: np.inf)
+    data = {"source": 1.0, "bcs": [whdg.Robin(1e-13, 0.0)], "method": "conservative"}
+    if behind_a_membrane:
+        membrane = whdg.Interface(side=lambda x: x[0] < 0.5, resistance=1e13)
+        data |= {"source": 0.0, "bcs": [whdg.Dirichlet(1.0, left), membrane]}
+    with pytest.raises(whdg.SolverError):
+        solved(unit_mesh("triangle", 24), 2, data, solver.split()[0])
+
+
 def test_a_hopeless_iteration_is_found_out_early(monkeypatch, caplog):
     monkeypatch.setattr(resorts, "_DIRECT_UP_TO", {2: 0})
     data = {"reaction": -1e4, "source": 1.0, "bcs": [whdg.Dirichlet(0.0)]}

@@ -11,6 +11,7 @@ import numpy as np
 from whdg_fenicsx.support.errors import SolverError, warn
 from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.trace.chain import ChainSolver
+from whdg_fenicsx.trace.krylov import WatchedSolver
 from whdg_fenicsx.trace.ksp import PetscSolver
 from whdg_fenicsx.trace.matrix import TraceMatrix
 
@@ -20,6 +21,10 @@ _ITERATIVE_RANGE = 1e-40
 _NEAR_UNDERFLOW = 1e-295
 
 
+class IllConditionedError(SolverError):
+    """No solver would do better."""
+
+
 class TraceSolver:
     """Solves with one assembled matrix, for any number of right sides."""
 
@@ -27,11 +32,14 @@ class TraceSolver:
         self.matrix, self.backend = matrix, backend
         self._conditioning_known = isinstance(backend, ChainSolver)
 
-    def rough_response(self, sources: np.ndarray) -> np.ndarray:
-        """Roughly the traces that sources [facet, field] on the facets would cause."""
+    def _as_right_side(self, sources: np.ndarray) -> np.ndarray:
         rhs = np.zeros((len(sources), self.matrix.block_size))
         rhs[:, :: self.matrix.modes] = sources * ~self.matrix.fixed
-        return self.backend.solve(rhs, 1e-3)
+        return rhs
+
+    def rough_response(self, sources: np.ndarray) -> np.ndarray:
+        """Roughly the traces that sources [facet, field] on the facets would cause."""
+        return self.backend.solve(self._as_right_side(sources), 1e-3)
 
     def refine(
         self, rhs: np.ndarray, accepted: float, patience: int = 0
@@ -78,17 +86,26 @@ class TraceSolver:
                 f"The trace solver did not converge: a residual of {error:.1e} remains, relative "
                 "to the terms of its row. Check petsc_options, and that the solution is unique."
             )
-        # An extra iterative solve is dear. A trap shows as a wide range of densities.
-        comm, free = self.matrix.comm, terms[~self.matrix.fixed]
-        suspect = backend.direct or anywhere(comm, free < 1e-7 * largest(comm, free))
-        if checked and suspect and not self._conditioning_known:
+        if checked and not self._conditioning_known:
             self._check_conditioning(solution, terms)
         return solution
+
+    def _is_plainly_well_conditioned(self, terms: np.ndarray, size: float) -> bool:
+        """By a test that is cheaper than a solve. A trap shows as a wide range of densities."""
+        backend, comm, free = self.backend, self.matrix.comm, terms[~self.matrix.fixed]
+        if not (isinstance(backend, WatchedSolver) and backend.sees_slow_modes):
+            return False
+        if anywhere(comm, free < 1e-7 * largest(comm, free)):
+            return False
+        response = backend.precondition(self._as_right_side(terms / size))
+        return np.finfo(float).eps * largest(comm, np.abs(response)) < 1e-8
 
     def _check_conditioning(self, solution: np.ndarray, terms: np.ndarray) -> None:
         """Estimate the error from the solution's response to round-off in every row."""
         matrix = self.matrix
         if (size := largest(matrix.comm, np.abs(solution))) < 1e-250:
+            return
+        if self._is_plainly_well_conditioned(terms, size):
             return
         error = (
             largest(matrix.comm, np.abs(self.rough_response(np.finfo(float).eps * terms))) / size
@@ -98,7 +115,7 @@ class TraceSolver:
             "density far from any boundary that fixes it."
         )
         if error > 0.1:
-            raise SolverError(f"The trace system is singular to double precision. {cause}")
+            raise IllConditionedError(f"The trace system is singular to double precision. {cause}")
         if error > 1e-4:
             warn(f"Round-off may change the solution by {error:.0e} of its size. {cause}")
         self._conditioning_known = True

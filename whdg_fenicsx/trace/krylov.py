@@ -29,9 +29,11 @@ class WatchedSolver(PetscSolver):
 
     Attributes:
         budget: What the next resort would cost, in iterations. With none, the iterations' limit.
+        sees_slow_modes: Whether the preconditioner alone responds to them as the system does.
     """
 
     budget = math.inf
+    sees_slow_modes = False
 
     def _create(self) -> None:
         super()._create()
@@ -64,3 +66,9 @@ class WatchedSolver(PetscSolver):
                 raise
             rate = "has stalled" if self._verdict[0] > 1e5 else f"needs {self._verdict[0]:.0f} more"
             raise TooSlowError(f"{error} It was stopped early, since it {rate}.") from None
+
+    def precondition(self, rhs: np.ndarray) -> np.ndarray:
+        """Apply the preconditioner of the last solve once."""
+        self._matrix.to_vector(rhs * self._matrix.scale, self._rhs)
+        self.ksp.getPC().apply(self._rhs, self._solution)
+        return self._matrix.from_vector(self._solution)

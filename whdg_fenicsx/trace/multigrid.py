@@ -92,7 +92,9 @@ class Multigrid:
                 pc.getMGSmoother(1).getPC().setType("python")
                 pc.getMGSmoother(1).getPC().setPythonContext(sweep)
 
-        return TraceSolver(matrix, WatchedSolver(matrix, options, defaults, add_levels))
+        backend = WatchedSolver(matrix, options, defaults, add_levels)
+        backend.sees_slow_modes = exact and matrix.modes > 1
+        return TraceSolver(matrix, backend)
 
     def create_direct_solver(self, within_memory: bool) -> TraceSolver:
         """For the same system. If it is `within_memory`, MUMPS fails before that runs out."""

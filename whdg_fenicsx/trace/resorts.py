@@ -11,7 +11,7 @@ from petsc4py import PETSc
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.timing import log_once
-from whdg_fenicsx.trace.accuracy import TraceSolver
+from whdg_fenicsx.trace.accuracy import IllConditionedError, TraceSolver
 from whdg_fenicsx.trace.krylov import TooSlowError, WatchedSolver
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.multigrid import Multigrid
@@ -114,7 +114,7 @@ class Resorts:
             try:
                 return action(self.solver)
             except SolverError as error:
-                if not self._later:
+                if not self._later or isinstance(error, IllConditionedError):
                     for note in self._given_up:
                         error.add_note(f"Before that: {note}")
                     raise
