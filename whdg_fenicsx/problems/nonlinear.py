@@ -92,7 +92,7 @@ class CoupledProblem:
         scheme: ``"sdirk2"``, of second order, or ``"euler"``, backward Euler.
         assembly: ``"auto"`` uses the compiled kernels. ``"ufl"`` uses the UFL forms that define
             the method, which is far slower.
-        petsc_options: Options for the trace solver, which is direct by default.
+        petsc_options: Options for the trace solver. By default it iterates where that pays, in 3D.
         petsc_options_prefix: Their prefix in PETSc's database.
         symmetry: As for `DriftDiffusionProblem`.
     """

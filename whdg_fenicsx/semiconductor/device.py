@@ -50,7 +50,7 @@ class Device:
             charges are then those of the whole body; of a 1D cylinder, per metre of its length.
         temperature: In K.
         degree: The polynomial degree of the densities. The potential has one more.
-        petsc_options: Options for the trace solver, which is direct by default.
+        petsc_options: Options for the trace solver. By default it iterates where that pays, in 3D.
         petsc_options_prefix: Their prefix in PETSc's database.
     """
 

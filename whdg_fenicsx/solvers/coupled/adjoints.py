@@ -38,12 +38,13 @@ def adjoint_weights(
     circuit: Circuit,
     flows: Mapping[str, np.ndarray],
     passes: int = 1,
+    accuracy: float = 0.0,
 ) -> np.ndarray:
     """The weights [goal, cell, row] with which a change of the residuals changes each goal.
 
     They are the goal's own, plus the adjoint solution, which weighs them through the state. The
     `flows` are the weights of those of the loaded electrodes. All may be complex. Each of the
-    `passes` solves for what the one before has left.
+    `passes` solves for what the one before has left. The `accuracy` is that of `LinearSolver`.
     """
     model, size, pins = state.model, state.model.blocks.size, [well.pin for well in wells]
     sums = [*(goal.weights for goal in goals), *(well.row_weights(model) for well in wells)]
@@ -62,7 +63,7 @@ def adjoint_weights(
     pulls = np.empty((len(pins) + len(flows), len(weights)), weights.dtype)
     for _ in range(passes):
         linear.condense(with_gradients, len(weights), transposed=True)
-        linear.assemble(state.trace_sizes(), state.unused_modes(), pins)
+        linear.assemble(state, pins, accuracy)
         for i, own in enumerate(weights):
             local, traces = linear.solve(np.zeros_like(state.traces), i)
             own[:, :size] += linear.by_cell(local, traces)

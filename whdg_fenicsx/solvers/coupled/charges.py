@@ -38,13 +38,9 @@ class Induction:
     """
 
     def __init__(self, model: Model, linear: LinearSolver) -> None:
-        stiffness, skeleton, size = (
-            model.laplacian.stiffness,
-            model.skeleton,
-            model.spaces.trace_size,
-        )
+        stiffness, size = model.laplacian.stiffness, model.spaces.trace_size
         linear.condense(lambda batch: (stiffness[batch], 0 * stiffness[batch, :1]))
-        linear.assemble(np.ones((skeleton.count, 1, size)))
+        linear.assemble()
         mean = np.eye(size)[:1]
         self._shares = np.array(
             [
@@ -54,7 +50,8 @@ class Induction:
         )
         self._of_given = np.einsum("ecu,cuv->ecv", self._shares, stiffness)
         self._of_given[:, :, : (first := model.spaces.density_size)] = 0
-        self._of_given[:, :, first:] *= np.repeat(model.fixed[skeleton.cell_facets, 0], size, 1)
+        fixed = model.fixed[model.skeleton.cell_facets, 0]
+        self._of_given[:, :, first:] *= np.repeat(fixed, size, 1)
 
     def rows_and_charges(self, state: CoupledState) -> tuple[np.ndarray, np.ndarray]:
         """A solution's `residuals`, of which the species' rows are whole, and its charges.

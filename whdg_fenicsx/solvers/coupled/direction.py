@@ -12,6 +12,7 @@ from whdg_fenicsx.solvers.coupled.floating import Well
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver, Unknowns
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest, total, totals
+from whdg_fenicsx.trace.iterating import FINE, ROUGH
 
 
 def solve_equilibrated(matrix: np.ndarray, rhs: np.ndarray) -> np.ndarray:
@@ -100,10 +101,12 @@ def newton_direction(
     given: np.ndarray,
     wells: list[Well],
     loaded: dict[str, Cut],
+    rough: bool,
 ) -> Unknowns:
     """The change of the local unknowns and of the traces, given that of the fixed traces.
 
     The `loaded` electrodes come with their cuts. Each changes its voltage to meet its `Circuit`.
+    A `rough` step may have few digits, unless such equations need them.
     """
     model, comm, at = state.model, state.model.cells.comm, state.model.blocks
     conserves = state.held is not None and not state.rate and not model.coupling.amounts
@@ -125,7 +128,7 @@ def newton_direction(
         return tensors, tensors[:, None, :, -1]
 
     linear.condense(tensors_of)
-    linear.assemble(state.trace_sizes(), state.unused_modes(), [well.pin for well in wells])
+    linear.assemble(state, [well.pin for well in wells], ROUGH if rough and not rows else FINE)
     if not rows:
         return linear.solve(given)
     balances, gains = sums[: len(rows)], sums[len(rows) :]

@@ -26,6 +26,8 @@ from whdg_fenicsx.support.parallel import largest, total
 
 # A flow's error is relative to itself, but to no less than this share of the largest.
 _FLOOR = 1e-6
+# An estimate needs few digits, unless the adjoint is a difference of larger ones.
+_ADJOINT_ACCURACY = 1e-4
 
 
 def _adjoints(
@@ -41,7 +43,10 @@ def _adjoints(
     linear = newton.linear_solver(model, model.fields, model.count)
     circuit, loaded = Circuit.of(richer, bool(richer.rate)), {n: flows[n] for n in richer.loaded}
     wells = find_wells(richer)
-    return residuals, adjoint_weights(richer, linear, tensors_of, goals, wells, circuit, loaded)
+    accuracy = 0.0 if wells or loaded else _ADJOINT_ACCURACY
+    return residuals, adjoint_weights(
+        richer, linear, tensors_of, goals, wells, circuit, loaded, accuracy=accuracy
+    )
 
 
 def _in_rows_of(model: Model, lower: Model, residuals: np.ndarray) -> np.ndarray:

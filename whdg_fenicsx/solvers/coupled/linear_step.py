@@ -1,6 +1,7 @@
 """One linear solve with the cells' tensors: condensation, the trace system, and recovery."""
 
 import contextlib
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
@@ -10,16 +11,22 @@ from whdg_fenicsx import kernels
 from whdg_fenicsx.local.condensation import apply_response
 from whdg_fenicsx.method.coupled.blocks import Blocks
 from whdg_fenicsx.method.coupled.model import Model
+from whdg_fenicsx.method.coupled.state import CoupledState
+from whdg_fenicsx.solvers.coupled.smooth_changes import hat_traces, smooth_changes
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
+from whdg_fenicsx.trace.iterating import IterativeSolver, may_iterate
 from whdg_fenicsx.trace.ksp import create_line_solver, create_solver, factorises_blocks
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
+from whdg_fenicsx.trace.nodal_spaces import NodalBasis, Parts
 from whdg_fenicsx.trace.options import SolverOptions
 
 # Newton's method corrects what is left.
 _ACCURACY = 1e-10
 _BATCH_VALUES = 2**17
+# A solver with so many condensed values is cheaper to make again than to keep beside another.
+_LARGE = 2**26
 
 type Unknowns = tuple[np.ndarray, np.ndarray]
 
@@ -48,7 +55,12 @@ class LinearSolver:
         self._solver = self._create_solver()
         self._local, self._traces = blocks.of_fields(fields)
         self._shape = fixed.shape[1], modes
-        self._response = np.empty(0)
+        self._response, self._spaces = np.empty(0), model.spaces
+        cells = model.skeleton.cells.msh.topology.index_map(model.cells.dim).size_global
+        self.is_large = cells * len(self._traces) * (len(self._local) + len(self._traces)) > _LARGE
+        self._iterative: IterativeSolver | None = None
+        if blocked and model.spaces.vertices.usable and may_iterate(self._matrix):
+            self._iterative = IterativeSolver(self._matrix, model.spaces.vertices.of_nodes, options)
 
     def _create_solver(self) -> TraceSolver:
         if self._is_quick:
@@ -58,7 +70,11 @@ class LinearSolver:
         )
 
     def _solve_traces(self, rhs: np.ndarray) -> np.ndarray:
-        """By the quick solver for as long as that is accurate."""
+        """By iterations where they pay, and by the quick solver for as long as that is accurate."""
+        # A change of the state is measured against the state. An adjoint has no such scale.
+        unit = np.inf if self._transposed else 1.0
+        if self._iterative and (found := self._iterative.solve(rhs, unit)) is not None:
+            return found
         if self._is_quick:
             with contextlib.suppress(SolverError):
                 solution, error, _ = self._solver.refine(rhs, _ACCURACY)
@@ -111,23 +127,48 @@ class LinearSolver:
         return self._skeleton.sum_over_cells(by_facet).reshape(-1, *self._shape)
 
     def assemble(
-        self, sizes: np.ndarray, unused: np.ndarray | None = None, pins: Sequence[Pin] = ()
+        self, state: CoupledState | None = None, pins: Sequence[Pin] = (), accuracy: float = 0.0
     ) -> None:
         """Equilibrate the trace system: a column by its unknown's size, and a row by its terms.
 
         Args:
-            sizes: The scales [facet, field, mode] of the state's traces.
-            unused: Which coefficients of the traces stay zero.
+            state: It gives the sizes of the species' traces, and tells which modes are used.
             pins: Where to add a spring.
+            accuracy: What will do if the solves are iterative; see `IterativeSolver.prepare`.
         """
         schur = self._response[:, len(self._local) :, : len(self._traces)]
-        sizes = sizes[:, self._fields]
-        used = np.full(sizes.shape, True) if unused is None else ~unused[:, self._fields]
-        self._assemble(schur, sizes, used, pins)
+        sizes = np.ones((self._skeleton.count, *self._shape))
+        used = sizes > 0
+        if state:
+            sizes, used = (
+                state.trace_sizes()[:, self._fields],
+                ~state.unused_modes()[:, self._fields],
+            )
+        parts = self._assemble(schur, sizes, used, pins)
+        if self._iterative:
+            basis = functools.partial(self._nodal_basis, self._iterative, state)
+            self._iterative.prepare(basis, parts, self._sides + len(pins), accuracy)
+
+    def _scaled(self, functions: np.ndarray, scales: np.ndarray) -> np.ndarray:
+        """Functions [facet, field, mode, node, field] of all fields, as in a `NodalBasis`."""
+        functions = functions[:, self._fields, :, :, self._fields]
+        if self.dtype is complex:
+            functions = np.einsum("ab,cfmng->cafmnbg", np.eye(2), functions)
+        is_free, size = (scales > 0) & ~self._matrix.fixed[..., None], self._matrix.block_size
+        inverses = np.divide(1, scales, out=np.zeros(scales.shape), where=is_free)
+        shape = len(functions), size, self._spaces.vertices.nodes * self._shape[0]
+        return functions.reshape(shape) * inverses.reshape(-1, size, 1)
+
+    def _nodal_basis(self, solver: IterativeSolver, state: CoupledState | None) -> NodalBasis:
+        hats = hat_traces(self._spaces, self._fields.stop)[None]
+        inverse_terms, sizes = (self._rows, self._columns)[:: -1 if self._transposed else 1]
+        balances = solver.normalised(self._scaled(hats, inverse_terms))
+        changes = self._scaled(smooth_changes(state) if state else hats, sizes)
+        return NodalBasis(changes, balances) if self._transposed else NodalBasis(balances, changes)
 
     def _assemble(
         self, schur: np.ndarray, sizes: np.ndarray, used: np.ndarray, pins: Sequence[Pin]
-    ) -> None:
+    ) -> Parts:
         sizes = np.where(sizes > 0, sizes, 1.0) * used
         terms, strides = np.empty(schur.shape[:2]), [each // 8 for each in schur.strides[:2]]
         kernels.call(
@@ -139,7 +180,9 @@ class LinearSolver:
         inverse_terms = used / np.where(terms > 0, terms, 1.0)
         self._rows, self._columns = (inverse_terms, sizes)[:: -1 if self._transposed else 1]
         factors = self._of_cells(self._rows), self._of_cells(self._columns)
-        self._matrix.assemble(schur, self._springs(used, pins), factors)
+        parts = schur, self._springs(used, pins), factors
+        self._matrix.assemble(*parts)
+        return parts
 
     def _springs(self, used: np.ndarray, pins: Sequence[Pin]) -> FacetBlocks | None:
         """Ones on the diagonal, for the pins and for what is not used."""

@@ -29,6 +29,7 @@ from whdg_fenicsx.solvers.coupled.terrain import Terrain
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.support.timing import log_once
+from whdg_fenicsx.trace.iterating import FINE
 from whdg_fenicsx.trace.options import SolverOptions
 
 TIGHT, LOOSE = 1e-7, 0.15
@@ -59,7 +60,7 @@ def _next_size(sizes: list[float]) -> float:
 
 
 class Newton:
-    """Solves on any model, and keeps the linear solvers of the last mesh.
+    """Solves on any model, and keeps the last mesh's linear solvers unless they are large.
 
     Attributes:
         iterations: Of the last solve.
@@ -79,8 +80,11 @@ class Newton:
     ) -> LinearSolver:
         """For some fields, in tensors of this many species."""
         if (key := (model.spaces, fields, species, kind)) not in self._kept:
-            self._kept = {k: v for k, v in self._kept.items() if k[0].cells is model.cells}
-            if self._solved and self._solved.model.cells is not model.cells:
+            before = len(self._kept)
+            self._kept = {
+                k: v for k, v in self._kept.items() if k[0].cells is model.cells and not v.is_large
+            }
+            if len(self._kept) < before:
                 self._solved = None
             blocks = Blocks(model.spaces, species)
             self._kept[key] = kind(model, blocks, fields, self._options)
@@ -135,7 +139,7 @@ class Newton:
         linear = self.linear_solver(model, _POTENTIAL, model.count)
         for _ in range(10 * _MOST_ITERATIONS):
             linear.condense(functools.partial(_with_residuals, state))
-            linear.assemble(np.ones_like(state.traces))
+            linear.assemble(accuracy=FINE)
             local, traces = linear.solve(_to_given(state))
             change = replace(state, local=local, traces=traces)
             state = state.moved(change)
@@ -197,7 +201,8 @@ class Newton:
             if self._has_jacobian_of(state):
                 local, traces = linear.solve(_to_given(state), side=None)
             else:
-                local, traces = newton_direction(state, linear, _to_given(state), wells, loaded)
+                given = _to_given(state)
+                local, traces = newton_direction(state, linear, given, wells, loaded, not tight)
             self._solved = None
             change = replace(state, local=local, traces=traces)
             bend = largest(comm, bent := bends(state, change))

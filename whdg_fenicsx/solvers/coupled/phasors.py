@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver, Pin, Unknowns
+from whdg_fenicsx.trace.nodal_spaces import Parts
 
 
 class PhasorSolver(LinearSolver):
@@ -20,7 +21,7 @@ class PhasorSolver(LinearSolver):
 
     def _assemble(
         self, schur: np.ndarray, sizes: np.ndarray, used: np.ndarray, pins: Sequence[Pin]
-    ) -> None:
+    ) -> Parts:
         count, facets, size = len(schur), self._skeleton.per_cell, self._matrix.block_size // 2
         blocks = schur.reshape(count, facets, size, facets, size)
         real = np.empty((count, facets, 2, size, facets, 2, size))
@@ -28,7 +29,7 @@ class PhasorSolver(LinearSolver):
         real[:, :, 0, :, :, 1], real[:, :, 1, :, :, 0] = -blocks.imag, blocks.imag
         pins = [*pins, *(replace(pin, field=pin.field + sizes.shape[1]) for pin in pins)]
         real = real.reshape(count, 2 * facets * size, 2 * facets * size)
-        super()._assemble(real, np.hstack([sizes, sizes]), np.hstack([used, used]), pins)
+        return super()._assemble(real, np.hstack([sizes, sizes]), np.hstack([used, used]), pins)
 
     def _respond(self, rows: slice, traces: np.ndarray, side: int | None) -> np.ndarray:
         response, size = self._response[:, rows], len(self._traces)

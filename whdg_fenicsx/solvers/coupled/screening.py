@@ -20,6 +20,7 @@ from whdg_fenicsx.solvers.coupled.direction import solve_equilibrated
 from whdg_fenicsx.solvers.coupled.linear_step import LinearSolver
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest, total
+from whdg_fenicsx.trace.iterating import FINE
 
 _MOST_ITERATIONS = 200
 _GREATEST_LOG = 650.0
@@ -214,7 +215,7 @@ class Screening:
                 own[:] = np.where(self._follows[:, points.cells], own, actual)
             terms = list(map(self._linearised, self._points, anchors, logs))
             linear.condense(functools.partial(self._tensors, state, terms), 1 + len(self._confined))
-            linear.assemble(np.ones_like(wanted))
+            linear.assemble(accuracy=FINE)
             given = (wanted - state.traces[:, :1]) * model.fixed[:, :1, None]
             steps = []
             for side in range(1 + len(self._confined)):

@@ -139,7 +139,7 @@ class SmallSignal:
 
         for _ in range(self._passes):
             linear.condense(with_sums)
-            linear.assemble(state.trace_sizes(), state.unused_modes(), [w.pin for w in self._wells])
+            linear.assemble(state, [well.pin for well in self._wells])
             offsets = totals(model.cells.comm, np.einsum("eci,ci->e", weights, changes))
             offsets[len(self._wells) :] += circuit.on_voltages @ (volts - signal)
             step, rises = balanced_step(
