@@ -12,9 +12,10 @@ from pathlib import Path
 import numpy as np
 
 with contextlib.redirect_stdout(sys.stderr):
-    import devsim_openblas
+    if "DEVSIM_MATH_LIBS" not in os.environ:
+        import devsim_openblas
 
-    devsim_openblas.configure()
+        devsim_openblas.configure()
     import devsim as ds
 
 CHARGE, VACUUM, UM = 1.602176634e-19, 8.8541878128e-12, 1e-6
@@ -72,11 +73,22 @@ DEVICES = {
             (0.5, [(-0.5, *FREE), (-0.1, 0.008, 1.5), (0, 0.0006, 0.7), (0.01, *FREE)]),
         ],
     },
+    "corner_junction": {
+        "material": SILICON,
+        "doping": [(1e22, [(0, 1)] * 3), (-1e23, [(0, 0.5)] * 3)],
+        "contacts": {"anode": [(0, 0.25), (0, 0.25), (0, 0)], "cathode": [(0, 1), (0, 1), (1, 1)]},
+        "measured": ("cathode", -1),
+        "forward": 0.3,
+        "axes": [
+            *[(1, [(0, *FREE), (0.25, 0.05, 4), (0.5, 0.06, 0.8), (1, *FREE)])] * 2,
+            (1, [(0, 0.05, 3), (0.5, 0.06, 0.8), (1, 0.3, 2)]),
+        ],
+    },
 }  # fmt: skip
 DEVICES |= {"reverse_diode": DEVICES["corner_diode"], "mosfet_3v": DEVICES["mosfet"]}
 
 
-def graded_axis(spacing: float, anchors: list[tuple], level: int) -> np.ndarray:
+def graded_axis(spacing: float, anchors: list[tuple], level: float) -> np.ndarray:
     """Each level doubles the cells."""
 
     def count(x: np.ndarray) -> np.ndarray:
@@ -86,7 +98,7 @@ def graded_axis(spacing: float, anchors: list[tuple], level: int) -> np.ndarray:
     nodes = [anchors[0][0]]
     for (a, *_), (b, *_) in itertools.pairwise(anchors):
         x = np.linspace(a, b, 200_001)
-        cells = max(1, round(count(b) - count(a))) * 2**level
+        cells = round(max(1, round(count(b) - count(a))) * 2**level)
         nodes += [*np.interp(np.linspace(count(a), count(b), cells + 1)[1:-1], count(x), x), b]
     return np.array(nodes)
 
@@ -96,13 +108,25 @@ def inside(ranges: list[tuple], x: np.ndarray) -> np.ndarray:
     return ((x > low - 1e-12) & (x < high + 1e-12)).all(axis=-1)
 
 
-def build_mesh(device: dict, level: int) -> int:
+def tetrahedra(index: np.ndarray) -> tuple[np.ndarray, list[list[int]], np.ndarray]:
+    """A 3D grid's boxes, the corners of Kuhn's six parts, and the triangles of constant z."""
+    ends = slice(None, -1), slice(1, None)
+    boxes = np.stack([index[at].ravel() for at in itertools.product(ends, repeat=3)], axis=1)
+    parts = [[0, a, a + b, 7] for a, b in itertools.permutations((1, 2, 4), 2)]
+    squares = np.stack([index[at].ravel() for at in itertools.product(ends, repeat=2)], axis=1)
+    return boxes, parts, np.vstack(squares[:, [[0, 1, 3], [0, 2, 3]]])
+
+
+def build_mesh(device: dict, level: float) -> int:
     """A tensor grid with each node's doping the mean over its box. Returns the number of nodes."""
     axes = [graded_axis(*axis, level) for axis in device["axes"]]
     x = np.array(list(itertools.product(*axes)))
     index = np.arange(len(x)).reshape([len(axis) for axis in axes])
+    parts = [[0, 1]] if len(axes) == 1 else [[0, 1, 2], [0, 2, 3]]
     if len(axes) == 1:
         boxes, facets = np.c_[index[:-1], index[1:]], index[:, None]
+    elif len(axes) == 3:
+        boxes, parts, facets = tetrahedra(index)
     else:
         boxes = np.dstack([index[:-1, :-1], index[1:, :-1], index[1:, 1:], index[:-1, 1:]])
         boxes, facets = boxes.reshape(-1, 4), np.c_[index[:-1].ravel(), index[1:].ravel()]
@@ -113,8 +137,7 @@ def build_mesh(device: dict, level: int) -> int:
     if "oxide" in device:
         regions["oxide"] = inside(device["oxide"], centres)
         places["interface"] = [device["oxide"][0], (0, 0)]
-    halves = [[0, 1]] if len(axes) == 1 else [[0, 1, 2], [0, 2, 3]]
-    groups = {name: np.vstack(boxes[flags][:, halves]) for name, flags in regions.items()}
+    groups = {name: np.vstack(boxes[flags][:, parts]) for name, flags in regions.items()}
     groups |= {
         name: facets[inside(ranges, x[facets]).all(axis=1)] for name, ranges in places.items()
     }
@@ -145,7 +168,7 @@ def build_mesh(device: dict, level: int) -> int:
         np.bincount(boxes[own].ravel(), np.repeat(values[own], boxes.shape[1]), len(x))
         for values in (sizes, sizes * doping)
     )
-    found = (np.array(ds.get_node_model_values(name=name, **SEMI)) / UM for name in "xy")
+    found = (np.array(ds.get_node_model_values(name=name, **SEMI)) / UM for name in "xyz")
     nodes = index[tuple(np.searchsorted(a, at - 1e-12) for a, at in zip(axes, found, strict=False))]
     ds.node_solution(name="C", **SEMI)
     ds.set_node_values(name="C", values=(charge[nodes] / volume[nodes]).tolist(), **SEMI)
@@ -238,9 +261,9 @@ def add_carriers(recombining: bool, ohmic: list[str]) -> None:
             fix(contact, c, f"ni*exp({sign}psi0/Vt)", edge_current_model=f"J{c}")
 
 
-def ramp(start: dict[str, float], goal: dict[str, float]) -> None:
-    """Steps of 0.1 V forward on an anode, 0.25 V on a drain, else 0.5 V; halved on failure."""
-    limits = {"anode": 0.1 if goal.get("anode", 0) > 0 else 0.5, "drain": 0.25}
+def ramp(start: dict[str, float], goal: dict[str, float], forward: float = 0.1) -> None:
+    """Steps of `forward` volts on an anode, 0.25 V on a drain, else 0.5 V; halved on failure."""
+    limits = {"anode": forward if goal.get("anode", 0) > 0 else 0.5, "drain": 0.25}
     counts = (np.ceil(abs(v - start[c]) / limits.get(c, 0.5) - 1e-9) for c, v in goal.items())
     done, step = 0.0, (longest := 1 / max(1, *counts))
     while done < 1:
@@ -259,7 +282,7 @@ def ramp(start: dict[str, float], goal: dict[str, float]) -> None:
                 raise
 
 
-def sweep(name: str, level: int, biases: list[dict[str, float]]) -> dict:
+def sweep(name: str, level: float, biases: list[dict[str, float]]) -> dict:
     device, start = DEVICES[name], time.perf_counter()
     nodes, ohmic = build_mesh(device, level), [c for c in device["contacts"] if c != "gate"]
     solve_equilibrium(device, ohmic)
@@ -274,7 +297,7 @@ def sweep(name: str, level: int, biases: list[dict[str, float]]) -> dict:
             ds.set_node_values(name=unknown, values=values, **SEMI)
         now = dict.fromkeys(device["contacts"], 0.0)
         for i in branch:
-            ramp(now, biases[i])
+            ramp(now, biases[i], device.get("forward", 0.1))
             now |= biases[i]
             parts = (
                 ds.get_contact_current(device="d", contact=contact, equation=f"eq_{c}")
@@ -287,12 +310,12 @@ def sweep(name: str, level: int, biases: list[dict[str, float]]) -> dict:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("device", choices=DEVICES)
-    parser.add_argument("level", type=int, help="each level halves the cells' size")
+    parser.add_argument("level", type=float, help="each level halves the cells' size")
     args = parser.parse_args()
     reference = json.loads(
         (Path(__file__).parents[1] / "demos/reference_currents.json").read_text()
     )
     with Path(os.devnull).open("w") as nowhere, contextlib.redirect_stdout(nowhere):
         result = sweep(args.device, args.level, reference[args.device]["biases"])
-    errors = np.abs(np.divide(result.pop("currents"), reference[args.device]["currents"]) - 1)
+    errors = np.abs(np.divide(result["currents"], reference[args.device]["currents"]) - 1)
     print(json.dumps(result | {"errors": errors.tolist()}))
