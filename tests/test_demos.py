@@ -10,6 +10,7 @@ import pytest
 from box_method import Contact, Layer
 from dynamic_cases import RECOVERY
 from launch import ROOT, number_after, run
+from reference_devices import REFERENCE
 from stacks import Case
 
 
@@ -108,6 +109,13 @@ def test_mosfet(demo):
     assert number_after("0.5 V:", output) == pytest.approx(5.90068054e-06, rel=1e-2)
 
 
+def test_corner_junction(demo):
+    files = ["corner_junction.csv", "corner_junction_iv.png", "corner_junction.bp/md.idx"]
+    output = demo("corner_junction.py", "--size", 0.17, "--anode", 0.3, writes=files)
+    expected = REFERENCE["corner_junction"]["currents"][0]
+    assert number_after("0.3 V:", output) == pytest.approx(expected, rel=0.05, abs=0)
+
+
 def test_reverse_diode(demo):
     files = ["reverse_diode.csv", "reverse_diode_iv.png"]
     output = demo("reverse_diode.py", "--to", -2, writes=files)
@@ -179,7 +187,7 @@ def test_device_demos_are_short(name):
 
 def test_every_demo_takes_help(monkeypatch, capsys):
     scripts = [path for path in (ROOT / "demos").glob("*.py") if "argparse" in path.read_text()]
-    assert len(scripts) == 19
+    assert len(scripts) == 20
     monkeypatch.setattr(sys, "argv", ["demo", "--help"])
     for script in scripts:
         with pytest.raises(SystemExit, match="0"):
