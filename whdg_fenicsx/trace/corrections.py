@@ -4,7 +4,10 @@ Those are an exact solve on the vertices, a sweep over the facets, and exact sol
 Each keeps all fields coupled, so that a strong coupling costs no further iterations.
 """
 
+import weakref
 from collections.abc import Callable
+from functools import partial
+from types import SimpleNamespace
 
 from petsc4py import PETSc
 
@@ -20,6 +23,17 @@ def _create_pc(mat: PETSc.Mat, kind: str) -> PETSc.PC:
     pc = PETSc.PC().create(mat.comm)
     pc.setType(kind)
     pc.setOperators(mat)
+    return pc
+
+
+def _create_ilu(mat: PETSc.Mat) -> PETSc.PC:
+    """Without an overlap, the cuts between ranks would cost five times the iterations."""
+    pc = own = _create_pc(mat, "asm" if mat.comm.size > 1 else "ilu")
+    if mat.comm.size > 1:
+        pc.setUp()
+        own = pc.getASMSubKSP()[0].getPC()
+        own.setType("ilu")
+    own.setFactorLevels(1)
     return pc
 
 
@@ -56,8 +70,9 @@ class Corrections:
     def start_afresh(self) -> None:
         """Make the parts anew, since PETSc keeps a factorisation's error."""
         spaces = self._spaces
-        self._sweep = _OnEachRank(self._mat, "sor" if self.is_lean else "ilu")
-        self._sweep.pc.setFactorLevels(1)
+        self._sweep = (
+            _OnEachRank(self._mat, "sor") if self.is_lean else _create_ilu(self._mat).apply
+        )
         self._coarse = _create_pc(spaces.vertices.mat, "lu")
         self._coarse.setFactorSolverType("mumps")
         self._coarse.setFactorSetUpSolverType()
@@ -113,10 +128,12 @@ def measure_errors(ksp: PETSc.KSP, errors: bool) -> None:
 def create_correcting_solver(
     matrix: TraceMatrix, corrections: Corrections, options: SolverOptions
 ) -> PetscSolver:
-    """Its `tolerance` may change from solve to solve."""
+    """Its `tolerance` may change from solve to solve. The caller keeps the corrections alive."""
 
     def configure(pc: PETSc.PC) -> None:
         pc.setType("python")
-        pc.setPythonContext(corrections)
+        # In parallel, PETSc never frees what is dropped while it collects its garbage.
+        apply = partial(Corrections.apply, weakref.proxy(corrections))
+        pc.setPythonContext(SimpleNamespace(apply=apply))
 
     return PetscSolver(matrix, options, _KRYLOV, configure)

@@ -16,6 +16,8 @@ from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.support.parallel import totals
 from whdg_fenicsx.trace.matrix import FacetBlocks, Factors, TraceMatrix
 
+# By block row, the most points on this rank and on the others.
+type Room = tuple[np.ndarray, np.ndarray]
 # The arguments of `TraceMatrix.assemble`.
 type Parts = tuple[np.ndarray, FacetBlocks | None, Factors]
 
@@ -46,24 +48,24 @@ class Subspace:
         self._fine, self._fields, self.points = fine, fine.fixed.shape[1], points
         count = int(totals(fine.comm, np.array([len(neighbours)]))[0])
         self._sizes = self._fields * len(neighbours), self._fields * count
-        room = np.full(fine.skeleton.owned, points.shape[1])
-        self.tests, self.trials = (
-            self._allocate(fine.mat.getSizes()[0], fine.block_size, room) for _ in range(2)
-        )
-        self.mat = self._allocate(self._sizes, self._fields, neighbours, "baij")
+        self.mat = self._allocate(self._sizes, self._fields, (neighbours, neighbours), "baij")
+        self._own = np.arange(*np.array(self.mat.getOwnershipRange()) // self._fields)
+        near = np.isin(points[: fine.skeleton.owned], self._own).sum(axis=1)
+        sizes, room = fine.mat.getSizes()[0], (near, points.shape[1] - near)
+        self.tests, self.trials = (self._allocate(sizes, fine.block_size, room) for _ in range(2))
 
     def _allocate(
-        self, sizes: tuple[int, int], block_size: int, room: np.ndarray, kind: str = "aij"
+        self, sizes: tuple[int, int], block_size: int, room: Room, kind: str = "aij"
     ) -> PETSc.Mat:
         mat, limits = PETSc.Mat().create(self._fine.comm), (self._sizes[0], np.ptp(self._sizes))
-        nonzeros = [np.minimum(room, limit // self._fields) for limit in limits]
+        nonzeros = [
+            np.minimum(n, most // self._fields) for n, most in zip(room, limits, strict=True)
+        ]
         if kind == "aij":
             nonzeros = [np.repeat(self._fields * each, block_size) for each in nonzeros]
         mat.setSizes((sizes, self._sizes), (block_size, self._fields))
         mat.setType(kind)
-        mat.setPreallocationNNZ(
-            [n.astype(PETSc.IntType) for n in nonzeros] if room.size else (0, 0)
-        )
+        mat.setPreallocationNNZ([n.astype(PETSc.IntType) for n in nonzeros] if sizes[0] else (0, 0))
         return mat
 
     def begin(self, basis: NodalBasis) -> None:
@@ -79,11 +81,7 @@ class Subspace:
     def end(self) -> None:
         """Complete the matrix. An unknown whose field is absent or given has no equation yet."""
         self.mat.assemble()
-        first, last = np.array(self.mat.getOwnershipRange()) // self._fields
-        diagonal, rows = (
-            self.mat.getDiagonal(),
-            np.arange(first, last, dtype=PETSc.IntType)[:, None],
-        )
+        diagonal, rows = self.mat.getDiagonal(), self._own.astype(PETSc.IntType)[:, None]
         empty = (diagonal.array == 0).reshape(-1, self._fields, 1)
         _add(self.mat, rows, rows, empty * np.eye(self._fields))
         self.mat.assemble()

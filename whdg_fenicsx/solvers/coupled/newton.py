@@ -80,12 +80,8 @@ class Newton:
     ) -> LinearSolver:
         """For some fields, in tensors of this many species."""
         if (key := (model.spaces, fields, species, kind)) not in self._kept:
-            before = len(self._kept)
-            self._kept = {
-                k: v for k, v in self._kept.items() if k[0].cells is model.cells and not v.is_large
-            }
-            if len(self._kept) < before:
-                self._solved = None
+            if any(k[0].cells is not model.cells or v.is_large for k, v in self._kept.items()):
+                self._kept, self._solved = {}, None
             blocks = Blocks(model.spaces, species)
             self._kept[key] = kind(model, blocks, fields, self._options)
         return self._kept[key]
