@@ -22,7 +22,7 @@ from reference_devices import REFERENCE
 
 EXPECTED = REFERENCE["corner_junction"]
 VOLTAGES = [bias["anode"] for bias in EXPECTED["biases"]]
-LARGE = 0.026
+LARGE = 0.0264
 # Our cells' size in µm and our degree, and the levels of DEVSIM's grid.
 OURS, LEVELS = [(0.17, 1), (0.12, 1)], [1, 1.585]
 
