@@ -41,6 +41,16 @@ class TraceSolver:
         """Roughly the traces that sources [facet, field] on the facets would cause."""
         return self.backend.solve(self._as_right_side(sources), 1e-3)
 
+    def _correction(self, residual: np.ndarray, reduction: float) -> np.ndarray:
+        """An iteration reduces the error's norm. A slow mode can fill that, and hide the rows."""
+        matrix, backend = self.matrix, self.backend
+        change = backend.solve(residual, reduction)
+        if backend.direct or reduction <= backend.tolerance:
+            return change
+        left = residual - matrix.multiply(change)
+        before, after = (largest(matrix.comm, np.abs(each)) for each in (residual, left))
+        return change if after <= before / 2 else backend.solve(residual)
+
     def refine(
         self, rhs: np.ndarray, accepted: float, patience: int = 0
     ) -> tuple[np.ndarray, float, np.ndarray]:
@@ -69,7 +79,7 @@ class TraceSolver:
                 patience -= 1
             previous = worst
             masked = residual * np.repeat(failing, matrix.modes, axis=1)
-            solution = solution + backend.solve(masked, accepted / error / 10)
+            solution = solution + self._correction(masked, accepted / error / 10)
         return solution, error, terms
 
     def solve(self, rhs: np.ndarray, checked: bool = True) -> np.ndarray:
