@@ -40,7 +40,7 @@ bench-curved:
 	@$(call setup,gmsh) && "$$py" benchmarks/curved.py
 
 bench-3d: .venv-peers/installed
-	@$(call setup,test) && "$$py" benchmarks/devices_3d.py --peer $(PEERS)
+	@$(call setup,test) && "$$py" benchmarks/devices_3d.py --large --peer $(PEERS)
 
 bench-devices: .venv-peers/installed
 	@$(call setup) && "$$py" benchmarks/devices.py --peer $(PEERS)

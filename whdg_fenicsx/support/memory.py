@@ -14,9 +14,14 @@ def _number(path: Path, label: str = "") -> int:
     return int(re.findall(rf"^{label}\W*(\d+)", path.read_text(), re.MULTILINE)[0])
 
 
+def machine_memory() -> float:
+    """In bytes."""
+    return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+
+
 def _free_on_this_machine() -> float:
     """In bytes. A container or a batch job may be allowed less than the machine has."""
-    free = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") / 2
+    free = machine_memory() / 2
     with contextlib.suppress(OSError, IndexError):
         free = 1024 * _number(Path("/proc/meminfo"), "MemAvailable")
         own = Path(re.findall(r"^0::/(.*)", Path("/proc/self/cgroup").read_text(), re.MULTILINE)[0])

@@ -6,13 +6,13 @@ All costs are counted in iterations, so the choice is the same in every run and 
 import functools
 import logging
 import math
-import os
 from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx.support.errors import SolverError
+from whdg_fenicsx.support.memory import machine_memory
 from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.support.timing import log_once
 from whdg_fenicsx.trace.accuracy import TraceSolver
@@ -43,11 +43,6 @@ _STRICT, _STRICT_DECADES = 1e-10, 20.0
 def may_iterate(matrix: TraceMatrix) -> bool:
     """In 1D and 2D, factors are too sparse to be beaten."""
     return matrix.skeleton.cells.dim == 3 and matrix.size >= LEAST_UNKNOWNS
-
-
-def machine_memory() -> float:
-    """In bytes."""
-    return float(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
 
 
 class _Allowance:
