@@ -6,6 +6,8 @@ terms. Rows that fail are solved for again with the others' round-off masked out
 pass reaches further down by the solver's accuracy.
 """
 
+import math
+
 import numpy as np
 
 from whdg_fenicsx.support.errors import SolverError, warn
@@ -108,7 +110,7 @@ class TraceSolver:
         if anywhere(comm, free < 1e-7 * largest(comm, free)):
             return False
         response = backend.precondition(self._as_right_side(terms / size))
-        return np.finfo(float).eps * largest(comm, np.abs(response)) < 1e-8
+        return math.ulp(1.0) * largest(comm, np.abs(response)) < 1e-8
 
     def _check_conditioning(self, solution: np.ndarray, terms: np.ndarray) -> None:
         """Estimate the error from the solution's response to round-off in every row."""
