@@ -51,7 +51,7 @@ def _coarse_cost(matrix: TraceMatrix, size: int) -> float:
         return math.inf
     work = 360 * size + 0.5 * size**1.5 if skeleton.cells.dim == 2 else 240 * size + 0.1 * size**2
     # A factorisation gains less from more ranks than an iteration does.
-    return work / entries * math.sqrt(skeleton.comm.size)
+    return work / entries * skeleton.comm.size**0.25
 
 
 @dataclass(frozen=True)
