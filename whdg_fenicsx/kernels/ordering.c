@@ -70,6 +70,27 @@ static int continue_cut(const Queue *q, const int *cut, int *first, int end, int
   return otherwise;
 }
 
+/* The factors depend only on which of two neighbours comes first. So keep that, and otherwise
+ * follow the mesh's numbering, which is kinder to the cache. */
+static void keep_neighbours_close(Queue *q, int *stack, int *order) {
+  Facet *all = q->facets;
+  FOR(place, q->count) all[order[place]].bucket = place;
+  FOR(start, q->count) {
+    int depth = 0;
+    if (all[start].bucket != TAKEN) stack[depth++] = start;
+    while (depth) {
+      const int f = stack[depth - 1];
+      int earliest = f;
+      FOR(s, 2) if (all[f].sides[s] >= 0) FOR(b, q->per_cell) {
+        const int other = q->cell_facets[all[f].sides[s] / q->per_cell * q->per_cell + b];
+        if (all[other].bucket != TAKEN && all[other].bucket < all[earliest].bucket) earliest = other;
+      }
+      if (earliest != f) stack[depth++] = earliest;
+      else all[*order++ = f].bucket = TAKEN, depth--;
+    }
+  }
+}
+
 int order_by_least_fill(int cells, int per_cell, const int *cell_facets, const double *couplings,
                         int facets, int *order) {
   Arena arena = {0};
@@ -100,5 +121,6 @@ int order_by_least_fill(int cells, int per_cell, const int *cell_facets, const d
       if (bucket != all[other].bucket) dequeue(&q, other), enqueue(&q, other, bucket);
     }
   }
+  keep_neighbours_close(&q, cut, order);
   return release(&arena);
 }
