@@ -21,7 +21,7 @@ from whdg_fenicsx.trace.ksp import create_solver, direct_defaults, factorises_bl
 from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.smoother import SubdomainSweep, couplings_of, elimination_order
-from whdg_fenicsx.trace.subdomains import sweep_partition
+from whdg_fenicsx.trace.subdomains import choose_subdomains
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
@@ -63,8 +63,8 @@ class Multigrid:
             self.matrix = TraceMatrix(skeleton, modes, fixed[:, None], order, blocked=modes > 1)
             self.matrix.assemble(schur(), exchange)
             if order is None:
-                parts = sweep_partition(skeleton, couplings, options, self.matrix.comm)
-                self._sweep = SubdomainSweep(self.matrix, couplings, parts)
+                subdomains = choose_subdomains(skeleton, couplings, options, self.matrix.comm)
+                self._sweep = SubdomainSweep(self.matrix, couplings, subdomains)
         with stage(cells.comm, "coarse space"):
             conductances = np.abs(np.einsum("caa->c", couplings))
             self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)

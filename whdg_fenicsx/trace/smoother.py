@@ -11,6 +11,7 @@ from petsc4py import PETSc
 from whdg_fenicsx import kernels
 from whdg_fenicsx.support.delivery import Delivery
 from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.subdomains import Subdomains
 
 
 def couplings_of(schur: np.ndarray, modes: int) -> np.ndarray:
@@ -32,27 +33,20 @@ def elimination_order(
 
 
 class SubdomainSweep:
-    """A preconditioner for several ranks: restricted Schwarz, with one layer of overlap.
+    """A preconditioner for several ranks: restricted Schwarz.
 
     PETSc's own takes no subdomain whose rows belong to other ranks.
     """
 
-    def __init__(self, matrix: TraceMatrix, couplings: np.ndarray, parts: np.ndarray) -> None:
-        """Each cell is swept by the rank that `parts` names."""
-        skeleton, comm = matrix.skeleton, matrix.comm
-        sums = skeleton.sum_from_cells(parts[:, None])[:, 0].astype(int)[skeleton.cell_facets]
-        own = parts[:, None]
-        beyond = np.where(skeleton.exterior[skeleton.cell_facets], own, sums - own)
-        cut_cells, local = np.nonzero(beyond != own)
-        shared = np.unique(cut_cells * comm.size + beyond[cut_cells, local])
-        cells = np.append(np.arange(len(parts)), shared // comm.size)
-        delivery = Delivery(comm, np.append(parts, shared % comm.size))
+    def __init__(self, matrix: TraceMatrix, couplings: np.ndarray, subdomains: Subdomains) -> None:
+        skeleton, comm, cells = matrix.skeleton, matrix.comm, subdomains.cells
+        delivery = Delivery(comm, subdomains.ranks)
         names = delivery.send(matrix.rows[skeleton.cell_facets[cells]])
         rows, cell_facets = np.unique(names, return_inverse=True)
         cell_facets = cell_facets.reshape(names.shape).astype(np.int32)
         fixed, keeper = np.empty(len(rows), dtype=bool), np.empty(len(rows), dtype=np.int32)
         fixed[cell_facets] = delivery.send(matrix.fixed[skeleton.cell_facets[cells], 0])
-        keeper[cell_facets] = delivery.send(np.minimum(own, beyond).astype(np.int32)[cells])
+        keeper[cell_facets] = delivery.send(subdomains.keepers[cells])
         order = elimination_order(cell_facets, delivery.send(couplings[cells]), fixed)
         self._rows = PETSc.IS().createBlock(matrix.modes, rows[order], comm=PETSc.COMM_SELF)
         self._overlap = np.flatnonzero(np.repeat(keeper[order] != comm.rank, matrix.modes))

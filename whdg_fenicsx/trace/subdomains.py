@@ -4,6 +4,8 @@ The mesh's own partition knows no physics. It may cut a film through its thickne
 that stops halfway along a line of strong coupling is of little use.
 """
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -18,6 +20,20 @@ _PARTITIONERS = "ptscotch", "parmetis"
 # A cell lies in a line if it has a weak facet, and the line runs through its strong ones.
 _WEAK, _STRONG = 0.02, 0.3
 _MOST_IMBALANCE = 1.5
+
+
+@dataclass(frozen=True, eq=False)
+class Subdomains:
+    """Overlapping sets of cells.
+
+    Attributes:
+        cells: This rank's, once for each of the `ranks` that sweep them.
+        keepers: The rank [cell, local facet] whose result counts.
+    """
+
+    cells: np.ndarray
+    ranks: np.ndarray
+    keepers: np.ndarray
 
 
 def _cell_graph(skeleton: Skeleton, shares: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
@@ -42,8 +58,8 @@ def _repartitioned(graph: PETSc.Mat, kind: str, options: SolverOptions) -> np.nd
     return parts.getIndices()
 
 
-def _with_whole_lines(skeleton: Skeleton, in_line: np.ndarray, parts: np.ndarray) -> np.ndarray:
-    """Each line goes to the highest rank that has a piece of it."""
+def _along_lines(skeleton: Skeleton, in_line: np.ndarray, parts: np.ndarray) -> np.ndarray:
+    """Ranks [cell], of which each line takes the highest."""
     cells = np.flatnonzero(in_line.any(axis=1))
     own = skeleton.cell_facets[cells, in_line[cells].argmax(axis=1)]
     links = np.where(in_line[cells], skeleton.cell_facets[cells], own[:, None])
@@ -59,25 +75,50 @@ def _with_whole_lines(skeleton: Skeleton, in_line: np.ndarray, parts: np.ndarray
     return whole
 
 
-def sweep_partition(
+def _ranks_beyond(skeleton: Skeleton, parts: np.ndarray) -> np.ndarray:
+    """That of the cell across each facet [cell, local facet], or on the boundary the cell's own."""
+    own, cell_facets = parts[:, None], skeleton.cell_facets
+    sums = skeleton.sum_from_cells(own)[:, 0].astype(np.int32)[cell_facets]
+    return np.where(skeleton.exterior[cell_facets], own, sums - own)
+
+
+def _overlapped(skeleton: Skeleton, parts: np.ndarray, in_line: np.ndarray | None) -> Subdomains:
+    """By one layer of cells, and by the rest of their lines."""
+    size, beyond = skeleton.comm.size, _ranks_beyond(skeleton, parts)
+    cells, local = np.nonzero(beyond != parts[:, None])
+    copies = cells * size + beyond[cells, local]
+    if in_line is not None:
+        ranks = np.full(len(parts), -1)
+        ranks[cells] = beyond[cells, local]
+        ranks = _along_lines(skeleton, in_line, ranks)
+        cells = np.flatnonzero((ranks >= 0) & (ranks != parts))
+        # Lines that join up into a net would take the whole mesh along.
+        if total(skeleton.comm, len(cells)) < (_MOST_IMBALANCE - 1) * total(
+            skeleton.comm, len(parts)
+        ):
+            copies = np.append(copies, cells * size + ranks[cells])
+    cells, ranks = np.divmod(np.unique(copies), size)
+    keepers = np.minimum(parts[:, None], beyond).astype(np.int32)
+    return Subdomains(np.append(np.arange(len(parts)), cells), np.append(parts, ranks), keepers)
+
+
+def choose_subdomains(
     skeleton: Skeleton, couplings: np.ndarray, options: SolverOptions, comm: MPI.Comm
-) -> np.ndarray:
-    """The rank for each cell, given its `couplings_of`."""
+) -> Subdomains:
+    """Given the cells' `couplings_of`."""
     diagonals = np.abs(np.einsum("caa->ac", couplings), order="C") + 1e-300
     shares = diagonals / diagonals.max(axis=0)
     in_line = ((shares > _STRONG) & (shares.min(axis=0) < _WEAK)).T
-    own = np.bincount(skeleton.cell_facets.ravel(), minlength=skeleton.count)
-    at_cut = in_line[(own < skeleton.cell_counts)[skeleton.cell_facets]]
-    parts = np.full(len(in_line), comm.rank)
-    if not anywhere(comm, at_cut):
-        return parts
+    parts = np.full(len(in_line), comm.rank, dtype=np.int32)
+    if not anywhere(comm, in_line):
+        return _overlapped(skeleton, parts, None)
+    at_cut = in_line[_ranks_beyond(skeleton, parts) != comm.rank]
     kind = next(filter(PETSc.Sys.hasExternalPackage, _PARTITIONERS), None)
     is_tiny = anywhere(comm, len(parts) < 100)
     if kind and not is_tiny and total(comm, at_cut) > 0.2 * total(comm, len(at_cut)):
         parts = _repartitioned(_cell_graph(skeleton, shares.T, comm), kind, options)
-    whole = _with_whole_lines(skeleton, in_line, parts)
-    before, after = (
-        totals(comm, np.bincount(each, minlength=comm.size)) for each in (parts, whole)
-    )
-    # Lines that join up into a net cannot be kept whole.
-    return whole if after.max() <= _MOST_IMBALANCE * before.max() else parts
+    whole = _along_lines(skeleton, in_line, parts)
+    before, after = (totals(comm, np.bincount(p, minlength=comm.size)) for p in (parts, whole))
+    if after.max() > _MOST_IMBALANCE * before.max():
+        return _overlapped(skeleton, parts, None)
+    return _overlapped(skeleton, whole, in_line)
