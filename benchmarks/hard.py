@@ -43,8 +43,10 @@ def at_full_size(folder: Path) -> Iterator[dict]:
     for name in hard_problems.NAMES:
         sizes = LARGE_AROUND_A_BALL if name == "boundary layer" else LARGE
         few, many = (hard_problems.save(folder, name, "tetrahedron", n) for n in sizes)
-        small = run_ours(few, 1, "--problem", name, "--repeats", 3)
-        one, two = (run_ours(many, 1, "--problem", name, "--repeats", 1, ranks=r) for r in (1, 2))
+        # Every size gets one solve in a new process, so that none finds its memory in place.
+        options = 1, "--problem", name, "--warm-up", "--repeats", 1
+        small = sorted((run_ours(few, *options) for _ in range(3)), key=lambda r: r["total"])[1]
+        one, two = (run_ours(many, *options, ranks=ranks) for ranks in (1, 2))
         plain = plain or {1: one["total"], 2: two["total"]}
         growth = one["total"] / small["total"] * small["traces"] / one["traces"]
         yield {

@@ -94,12 +94,19 @@ def main() -> None:
     parser.add_argument("degree", type=int)
     parser.add_argument("--problem", choices=(*SWIRLS, *hard_problems.NAMES), default="layers")
     parser.add_argument("--direct", action="store_true", help="ask for the LU factorisation")
+    parser.add_argument("--warm-up", action="store_true", help="first solve on a tiny cube")
     parser.add_argument("--repeats", type=int, default=7)
     parser.add_argument("--details", action="store_true", help="time stock solvers and re-solves")
     args = parser.parse_args()
     comm, times, logger = MPI.COMM_WORLD, StageTimes(), logging.getLogger("whdg_fenicsx")
     logger.addHandler(times)
     logger.setLevel(logging.DEBUG)
+    if args.warm_up:
+        tiny = saved_meshes.unit_mesh("tetrahedron", 3, comm)
+        data = hard_problems.problem_data(args.problem, tiny, 3)
+        whdg.DriftDiffusionProblem(
+            tiny, args.degree, petsc_options={"pc_type": "mg"}, **data
+        ).solve()
     baseline, runs = peak_kilobytes(), []
     for _ in range(args.repeats):
         problem = solution = None
