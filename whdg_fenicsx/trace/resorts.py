@@ -19,7 +19,6 @@ from whdg_fenicsx.trace.options import SolverOptions
 
 # Trace unknowns, by dimension.
 _DIRECT_UP_TO = {1: math.inf, 2: 50_000, 3: 20_000}
-_DIRECT_AT_LOW_DEGREE_IN_2D = {0: 2_000_000, 1: 200_000}
 _DIRECT_WHEN_REUSED = {1: math.inf, 2: 2_000_000, 3: 50_000}
 _DIRECT_WHEN_IT_PAYS = {1: math.inf, 2: 2_000_000, 3: 100_000}
 # Beyond these, only MUMPS is tried, and held to the memory that is free.
@@ -31,10 +30,9 @@ _CHEAP, _SOLVE = 12, 25
 def is_large(spaces: Spaces, options: SolverOptions) -> bool:
     """Whether an iteration should be tried before a factorisation."""
     dim = spaces.cells.dim
-    limit = (_DIRECT_WHEN_REUSED if options.reused else _DIRECT_UP_TO)[dim]
-    if dim == 2:
-        # With few traces for each vertex, the coarse problem costs nearly as much as the whole.
-        limit = max(limit, _DIRECT_AT_LOW_DEGREE_IN_2D.get(spaces.degree, 0))
+    # At degree 0 in 2D, the coarse problem costs nearly as much as the whole.
+    favours_direct = options.reused or (dim == 2 and spaces.degree == 0)
+    limit = (_DIRECT_WHEN_REUSED if favours_direct else _DIRECT_UP_TO)[dim]
     return spaces.skeleton.index_map.size_global * spaces.trace_size > limit
 
 
