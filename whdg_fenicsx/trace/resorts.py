@@ -101,7 +101,7 @@ class Resorts:
         self.solver = first.create()
         PETSc.garbage_cleanup(self.solver.matrix.comm)
         if isinstance(self.solver.backend, WatchedSolver) and self._later:
-            self.solver.backend.budget = self._later[0].cost
+            self.solver.backend.watch.budget = self._later[0].cost
 
     def run[T](self, action: Callable[[TraceSolver], T]) -> T:
         """With the first solver that succeeds."""
