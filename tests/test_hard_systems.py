@@ -17,7 +17,7 @@ import whdg_fenicsx as whdg
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.reference.facets import facet_vertices
-from whdg_fenicsx.trace import multigrid, resorts
+from whdg_fenicsx.trace import choice, dissection
 from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.smoother import elimination_order
 
@@ -113,7 +113,7 @@ def test_basins_are_the_connected_good_conductors_at_each_vertex(cell, seed):
 
 
 def test_a_slow_coarse_solve_gives_way_to_an_exact_one(monkeypatch, caplog):
-    monkeypatch.setattr(resorts, "_CHEAP", 0)
+    monkeypatch.setattr(choice, "_CHEAP", 0)
     msh, data = hard("vortex", "triangle", 32)
     with caplog.at_level(logging.INFO, "whdg_fenicsx"):
         assert against_lu(msh, 2, data).iterations <= 45
@@ -123,7 +123,7 @@ def test_a_slow_coarse_solve_gives_way_to_an_exact_one(monkeypatch, caplog):
 
 @pytest.mark.parametrize("contrast", [1e5, 1e7])
 def test_algebraic_multigrid_does_not_miss_the_levels_of_islands(contrast, monkeypatch):
-    monkeypatch.setattr(resorts, "_coarse_cost", lambda *_: np.inf)
+    monkeypatch.setattr(choice.Choice, "_cost", lambda *_: np.inf)
     msh = unit_mesh("triangle", 40)
     alpha = by_cell(msh, lambda x: np.where((x[:2] * 10 // 1 % 3 == 1).all(axis=0), contrast, 1))
     bcs = [whdg.Dirichlet(0.0, left), whdg.Dirichlet(1.0, right)]
@@ -134,7 +134,7 @@ def test_algebraic_multigrid_does_not_miss_the_levels_of_islands(contrast, monke
 @pytest.mark.parametrize("behind_a_membrane", [False, True])
 def test_an_iteration_refuses_what_round_off_decides(solver, behind_a_membrane, monkeypatch):
     if solver == "mg with gamg":
-        monkeypatch.setattr(resorts, "_coarse_cost", lambda *_: np.inf)
+        monkeypatch.setattr(choice.Choice, "_cost", lambda *_: np.inf)
     data = {"source": 1.0, "bcs": [whdg.Robin(1e-13, 0.0)], "method": "conservative"}
     if behind_a_membrane:
         membrane = whdg.Interface(side=lambda x: x[0] < 0.5, resistance=1e13)
@@ -144,7 +144,7 @@ def test_an_iteration_refuses_what_round_off_decides(solver, behind_a_membrane, 
 
 
 def test_a_hopeless_iteration_is_found_out_early(monkeypatch, caplog):
-    monkeypatch.setattr(resorts, "_DIRECT_UP_TO", {2: 0})
+    monkeypatch.setattr(choice, "_SOLVE", 0)
     data = {"reaction": -1e4, "source": 1.0, "bcs": [whdg.Dirichlet(0.0)]}
     with caplog.at_level(logging.INFO, "whdg_fenicsx"):
         assert against_lu(unit_mesh("triangle", 24), 2, data, solver=None).direct
@@ -154,7 +154,7 @@ def test_a_hopeless_iteration_is_found_out_early(monkeypatch, caplog):
 
 
 def test_many_right_sides_get_a_factorisation(monkeypatch):
-    monkeypatch.setattr(resorts, "_DIRECT_UP_TO", {2: 0})
+    monkeypatch.setattr(choice.Choice, "_cost", lambda *_: 30)
     msh = unit_mesh("triangle", 12)
     value = fem.Constant(msh, 0.0)
     problem = whdg.DriftDiffusionProblem(msh, 2, beta=(1, 2), bcs=[whdg.Dirichlet(value)])
@@ -165,12 +165,11 @@ def test_many_right_sides_get_a_factorisation(monkeypatch):
     assert factorised[-1] and not any(factorised[:2])
 
 
-def test_a_large_system_is_factorised_if_the_memory_allows(monkeypatch):
-    monkeypatch.setattr(resorts, "_DIRECT_UP_TO", {2: 0})
-    monkeypatch.setattr(resorts, "_SURELY_FITS", {2: 0})
-    msh = unit_mesh("triangle", 40)
-    data = {"reaction": -1e4, "source": 1.0, "bcs": [whdg.Dirichlet(0.0)]}
-    assert against_lu(msh, 2, data, solver=None).direct
-    monkeypatch.setattr(multigrid, "free_bytes", lambda _: 1e6)
+def test_factors_that_outgrow_the_memory_are_not_attempted(monkeypatch):
+    monkeypatch.setattr(dissection, "_SURELY_FREE_BYTES", 0)
+    for module in choice, dissection:
+        monkeypatch.setattr(module, "free_bytes", lambda _: 1e6)
+    msh, data = unit_mesh("triangle", 40), {"source": 1.0, "bcs": [whdg.Dirichlet(0.0)]}
+    assert not against_lu(msh, 2, data, solver=None).direct
     with pytest.raises(whdg.SolverError, match=r"memory ran out(.|\n)*stopped early"):
-        solved(msh, 2, data)
+        solved(msh, 2, data | {"reaction": -1e4})

@@ -102,7 +102,5 @@ def test_the_matrix_holds_the_traces_alone():
     problem = smooth(2).problem(unit_mesh("quadrilateral", 4), 2)
     solution = problem.solve()
     assert (
-        problem._discretisation.operator.system.matrix.mat.getSize()[0]
-        == 40 * 3
-        == len(solution.trace.x.array)
+        problem._discretisation.operator.system.matrix.size == 40 * 3 == len(solution.trace.x.array)
     )

@@ -52,25 +52,25 @@ def test_iterations_hardly_grow(cell, sizes, peclet):
     assert counts[1] <= 1.5 * counts[0]
 
 
-def test_large_problems_iterate_and_keep_small_densities():
+@pytest.mark.parametrize(("options", "tolerance"), [(None, 1e-10), (MULTIGRID, 1e-6)])
+def test_large_problems_keep_small_densities(options, tolerance):
     def u(x):
         return np.exp(-54 * x[0])
 
     data = {"beta": (-54, 0), "bcs": [whdg.Dirichlet(u, lambda x: left(x) | right(x))]}
     problem = whdg.DriftDiffusionProblem(
-        unit_mesh("quadrilateral", 96), 2, method="conservative", **data
+        unit_mesh("quadrilateral", 96), 2, method="conservative", petsc_options=options, **data
     )
     solution = problem.solve()
-    assert not backend(problem).direct
     x, traces = trace_points(solution), solution.trace.x.array
     across = np.repeat(np.ptp(x[0].reshape(-1, 3), axis=1) < 1e-9, 3)
-    assert np.allclose(traces[across], u(x)[across], rtol=1e-6, atol=0)
+    assert np.allclose(traces[across], u(x)[across], rtol=tolerance, atol=0)
 
 
 def test_a_failed_iteration_falls_back_and_says_so(caplog):
     exact, msh = smooth(3), unit_mesh("tetrahedron", 9)
     solution = exact.problem(msh, 1, petsc_options={"ksp_max_it": 2}).solve()
-    assert "Falling back to a direct solver" in caplog.text
+    assert "Falling back to PETSc's direct solver" in caplog.text
     assert np.allclose(solution.u.x.array, exact.problem(msh, 1).solve().u.x.array, atol=1e-10)
     with pytest.raises(whdg.SolverError, match="DIVERGED"):
         exact.problem(msh, 1, petsc_options=MULTIGRID | {"ksp_max_it": 2}).solve()
@@ -89,7 +89,7 @@ def test_solving_again_compiles_nothing_and_keeps_the_factors(cell, caplog, monk
         caplog.clear()
         with caplog.at_level(logging.INFO, "whdg_fenicsx"):
             problem.solve()
-        assert ("trace matrix" in [record.stage for record in caplog.records]) == factorises
+        assert ("dissection" in [record.stage for record in caplog.records]) == factorises
 
 
 def test_stages_show_in_log_view():

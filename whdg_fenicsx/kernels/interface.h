@@ -225,6 +225,37 @@ void project_on_hats(const Hats *hats, int count, int cell_stride, int row_strid
                      const double *matrices, const int *orientation, const int *unknowns,
                      const int *stabilisation, int width, int *columns, double *projected);
 
+int find_neighbours(int cells, int per_cell, const int *cell_facets, int facets, int *neighbours);
+void spread_from(int cells, int per_cell, const int *neighbours, int start, int *steps,
+                 int *sequence);
+int bisect_cells(int cells, int per_cell, int *neighbours, int count, int *sequences, int leaf,
+                 int *parts, int *ends, int *sizes, int *parents);
+
+/* See fronts.py. */
+typedef struct {
+  int parts, width, block;
+  const int *order, *ends, *parents; /* the tree */
+  const int *nodes;                  /* [cell][width] */
+  int *places;                       /* [node] */
+  int *firsts;                       /* [part]: the first of the places that it eliminates */
+  int *starts, *rims;                /* [part]: where its rim's places start in `rims` */
+} Fronts;
+
+typedef struct {
+  int cell_stride, row_stride;
+  const double *values, *extras;
+  const int *extra_of; /* [cell]: which of the extras is added to its matrix, or -1 */
+} CellMatrices;
+
+int place_nodes(Fronts *f, int nodes, const int *is_kept);
+int list_rims(Fronts *f, int room);
+int factorise_fronts(const Fronts *f, const CellMatrices *cells, double factor, int rows,
+                     double *scratch, double *stack, double *factors, int *swaps, int *zeros);
+void sweep_up(const Fronts *f, const double *factors, const int *swaps, double *rim, double *values);
+void sweep_down(const Fronts *f, const double *factors, double *rim, double *values);
+void add_cell_products(const CellMatrices *cells, int count, int per_cell, const int *cell_facets,
+                       int block, int absolute, const double *values, double *sums);
+
 void sweep_chain(int cells, const double *onward, const double *back, const double *leak,
                  const double *rhs, const int *fixed, long double *carry, long double *rules);
 void substitute_chain(int cells, const long double *rules, long double *values);

@@ -15,7 +15,8 @@ from whdg_fenicsx.support.parallel import anywhere, largest
 from whdg_fenicsx.trace.chain import ChainSolver
 from whdg_fenicsx.trace.krylov import WatchedSolver
 from whdg_fenicsx.trace.ksp import PetscSolver
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.rows import TraceRows
+from whdg_fenicsx.trace.unassembled import DissectionSolver
 
 _ROUND_OFF = 2e-14
 _MAX_PASSES = 50
@@ -28,9 +29,11 @@ class IllConditionedError(SolverError):
 
 
 class TraceSolver:
-    """Solves with one assembled matrix, for any number of right sides."""
+    """Solves with one matrix, for any number of right sides."""
 
-    def __init__(self, matrix: TraceMatrix, backend: PetscSolver | ChainSolver) -> None:
+    def __init__(
+        self, matrix: TraceRows, backend: PetscSolver | DissectionSolver | ChainSolver
+    ) -> None:
         self.matrix, self.backend = matrix, backend
         self._conditioning_known = isinstance(backend, ChainSolver)
 

@@ -31,7 +31,7 @@ from whdg_fenicsx.method.rest import Rest
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.method.weight import Weight
 from whdg_fenicsx.support.parallel import anywhere
-from whdg_fenicsx.trace.matrix import FacetBlocks
+from whdg_fenicsx.trace.rows import FacetBlocks
 
 
 @dataclass(eq=False)

@@ -7,13 +7,16 @@ import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import anywhere
 from whdg_fenicsx.trace.basins import find_basins
-from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
+from whdg_fenicsx.trace.bisection import Tree
+from whdg_fenicsx.trace.dissection import Dissection
+from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.matrix import TraceMatrix
 
 _UNSTABILISED, _ALONG_THE_FLOW, _UPWINDED = range(3)
+_LEAF_CELLS = 32
 
 
 @functools.cache
@@ -37,9 +40,10 @@ class CoarseSpace:
         near: np.ndarray,
     ) -> None:
         """Takes the arguments of `find_basins`."""
-        skeleton = self._skeleton = matrix.skeleton
+        skeleton = self.skeleton = matrix.skeleton
         self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, min(degree, 1))
         self._basins = find_basins(skeleton, conductances, matrix.fixed[:, 0], near)
+        self.comm, self.owned = matrix.comm, self._basins.owned
         self._at_interface = near.any(axis=1)
         # One of each facet's sides speaks for it.
         self._sides = np.full(skeleton.count, -1)
@@ -54,23 +58,23 @@ class CoarseSpace:
     @property
     def has_basins(self) -> bool:
         """Whether many vertices have more than one unknown."""
-        return self.size > 1.1 * self._skeleton.vertex_map.size_global
+        return self.size > 1.1 * self.skeleton.vertex_map.size_global
 
     def _on_facets(self, chosen: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The facets' coarse unknowns, and their hat functions [facet, mode, unknown]."""
-        cells, local = np.divmod(self._sides[chosen], self._skeleton.per_cell)
+        cells, local = np.divmod(self._sides[chosen], self.skeleton.per_cell)
         columns = self._basins.unknowns[cells, local].astype(PETSc.IntType)
-        return columns, self._hats[local, self._skeleton.orientation[cells, local]]
+        return columns, self._hats[local, self.skeleton.orientation[cells, local]]
 
     def _create_interpolation(self) -> PETSc.Mat:
         fine, owned, (modes, corners) = self._fine, len(self._basins.owned), self._hats.shape[2:]
         chosen = np.flatnonzero((self._sides >= 0) & ~fine.fixed[:, 0])
         columns, hats = self._on_facets(chosen)
-        if self._skeleton.seams:
+        if self.skeleton.seams:
             # In a period of one cell, a facet has a vertex twice. Each entry gets their sum.
             hats = hats @ (columns[:, :, None] == columns[:, None])
         rows = (fine.rows[chosen, None] * fine.modes + np.arange(modes)).astype(PETSc.IntType)
-        room = np.zeros((self._skeleton.owned, fine.modes), dtype=PETSc.IntType)
+        room = np.zeros((self.skeleton.owned, fine.modes), dtype=PETSc.IntType)
         room[:, :modes] = corners
         size = sum(fine.comm.allgather(owned))
         nonzeros = [np.minimum(room.ravel(), limit) for limit in (owned, size - owned)]
@@ -87,15 +91,15 @@ class CoarseSpace:
     def _describe_hats(self) -> kernels.Struct:
         names = "facets", "orientations", "linear_modes", "corners"
         members = dict(zip(names, self._hats.shape, strict=True)) | {"modes": self._fine.modes}
-        corners = facets.facet_vertices(self._skeleton.cells.type)
+        corners = facets.facet_vertices(self.skeleton.cells.type)
         return kernels.Struct("Hats", members | {"facet_vertices": corners, "values": self._hats})
 
     def _width(self) -> int:
         """A bound on the unknowns of a cell."""
-        unknowns, vertices = self._basins.unknowns, self._skeleton.cell_vertices.shape[1]
-        by_vertex = np.argsort(facets.facet_vertices(self._skeleton.cells.type).ravel())
+        unknowns, vertices = self._basins.unknowns, self.skeleton.cell_vertices.shape[1]
+        by_vertex = np.argsort(facets.facet_vertices(self.skeleton.cells.type).ravel())
         nodes = unknowns.reshape(-1, len(by_vertex)).T[by_vertex]
-        nodes = nodes.reshape(vertices, self._skeleton.cells.dim, -1)
+        nodes = nodes.reshape(vertices, self.skeleton.cells.dim, -1)
         return vertices + int((nodes[:, 1:] != nodes[:, :1]).sum(axis=(0, 1)).max(initial=0))
 
     def _allocate(self, width: int) -> PETSc.Mat:
@@ -104,48 +108,78 @@ class CoarseSpace:
         mat.setSizes(2 * [(owned, self.size)])
         mat.setType("aij")
         # Between basins a bound would be far too generous, and PETSc finds the pattern itself.
-        if not anywhere(comm, width > self._skeleton.cell_vertices.shape[1]):
+        if not anywhere(comm, width > self.skeleton.cell_vertices.shape[1]):
             room = (1 + (width - 1) * self._basins.cell_counts).astype(PETSc.IntType)
             nonzeros = [np.minimum(room, limit) for limit in (owned, self.size - owned)]
             mat.setPreallocationNNZ(nonzeros if owned else (0, 0))
         return mat
 
-    def create_matrix(self, schur: np.ndarray, exchange: FacetBlocks, upwinded: bool) -> PETSc.Mat:
-        """The Galerkin matrix, with some diffusion added to its central differences.
+    def _project(
+        self, schur: np.ndarray, cells: np.ndarray | slice, kinds: np.ndarray, width: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        count, strides = len(schur), [stride // schur.itemsize for stride in schur.strides[:2]]
+        columns, matrices = np.empty((count, width), np.int32), np.empty((count, width, width))
+        kernels.call(
+            "project_on_hats",
+            *(self._describe_hats(), count, *strides, kernels.address(schur)),
+            *(self.skeleton.orientation[cells], self._basins.unknowns[cells]),
+            *(kinds.astype(np.int32), width, columns, matrices),
+        )
+        return columns, matrices
+
+    def project(self, fine: CellMatrices, upwinded: bool) -> tuple[np.ndarray, np.ndarray]:
+        """Each cell's unknowns and Galerkin matrix, with some diffusion added to it.
 
         Algebraic multigrid needs it `upwinded`. A factorisation needs the diffusion only along the
         flow, and then also corrects the slow modes between closed streamlines.
         """
-        skeleton, scale, owned = self._skeleton, self._fine.scale, self._basins.owned
-        mat = self._allocate(width := self._width())
+        # A partition makes a cell's matrix skew with no drift.
+        kinds = np.where(self._at_interface, _UNSTABILISED, (_ALONG_THE_FLOW, _UPWINDED)[upwinded])
+        columns, matrices = self._project(fine.values, slice(None), kinds, width := self._width())
+        if fine.cells is not None and fine.extras is not None:
+            plain = np.full(len(fine.cells), _UNSTABILISED)
+            matrices[fine.cells] += self._project(fine.extras, fine.cells, plain, width)[1]
+        if self._fine.modes == 1:
+            # The facets' means alone cannot tell all hat functions apart, as in a chequerboard.
+            np.einsum("cii->ci", matrices)[:] *= 1 + 1e-13
+        matrices *= self._fine.scale
+        return columns, matrices
 
-        def add(rows: np.ndarray, values: np.ndarray) -> None:
+    def assemble(self, fine: CellMatrices) -> PETSc.Mat:
+        """The upwinded matrix."""
+        columns, matrices = self.project(fine, upwinded=True)
+        mat, unknowns = self._allocate(columns.shape[1]), np.array(self.owned)[:, None]
+        for rows, values in (unknowns, np.zeros(len(unknowns))), (columns, matrices):
             if len(rows):
                 rows = rows.astype(PETSc.IntType, copy=False)
                 mat.setValuesRCV(rows, rows, values.reshape(len(rows), -1), addv=True)
-
-        # A partition makes a cell's matrix skew with no drift.
-        kinds = np.where(self._at_interface, _UNSTABILISED, (_ALONG_THE_FLOW, _UPWINDED)[upwinded])
-        hats, kinds = self._describe_hats(), kinds.astype(np.int32)
-        strides = [stride // schur.itemsize for stride in schur.strides[:2]]
-        add(np.array(owned)[:, None], np.zeros(len(owned)))
-        for batch in batches(len(schur), width**2):
-            count = batch.stop - batch.start
-            columns, matrices = np.empty((count, width), np.int32), np.empty((count, width, width))
-            kernels.call(
-                "project_on_hats",
-                *(hats, count, *strides, kernels.address(schur[batch])),
-                *(skeleton.orientation[batch], self._basins.unknowns[batch], kinds[batch]),
-                *(width, columns, matrices),
-            )
-            add(columns, scale * matrices)
-        columns, values = self._on_facets(exchange[0])
-        blocks = exchange[1][:, : values.shape[1], : values.shape[1]]
-        add(columns, scale * values.transpose(0, 2, 1) @ blocks @ values)
         mat.assemble()
         diagonal = mat.getDiagonal()
         diagonal.array[diagonal.array == 0] = 1
-        # The facets' means alone cannot tell all hat functions apart, as in a chequerboard.
-        diagonal.scale(1 + 1e-13 * (self._fine.modes == 1))
         mat.setDiagonal(diagonal)
         return mat
+
+
+class ExactCoarseSolve:
+    """A preconditioner for PETSc, which factorises the coarse matrix when it is first set up."""
+
+    def __init__(self, space: CoarseSpace, fine: CellMatrices, tree: Tree) -> None:
+        columns, matrices = space.project(fine, upwinded=False)
+        self._space, self._waiting = space, [CellMatrices(matrices)]
+        self.dissection = Dissection(
+            space.skeleton.comm, tree.pruned(_LEAF_CELLS), columns, space.owned, 1
+        )
+
+    def stand_in(self) -> PETSc.Mat:
+        """A matrix of the right sizes, since a KSP needs one."""
+        sizes = 2 * [(len(self._space.owned), self._space.size)]
+        return PETSc.Mat().createConstantDiagonal(sizes, 1.0, comm=self._space.comm)
+
+    def setUp(self, _: PETSc.PC) -> None:
+        """Factorise, once."""
+        if self._waiting:
+            self.dissection.factorise(self._waiting.pop())
+
+    def apply(self, _: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
+        """Solve."""
+        solution.array[:] = self.dissection.solve(rhs.array_r[:, None])[:, 0]

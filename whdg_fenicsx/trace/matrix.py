@@ -12,16 +12,20 @@ from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
+from whdg_fenicsx.trace.rows import FacetBlocks, TraceRows
 
-type FacetBlocks = tuple[np.ndarray, np.ndarray]
 type Factors = tuple[np.ndarray, np.ndarray]
 
 
-class TraceMatrix:
-    """Minus the sum of the cells' Schur complements, with one block row for each facet.
+def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
+    """The communicator for the PETSc objects of a mesh that has this one."""
+    # In parallel, PETSc frees dropped objects only when asked to, one communicator at a time.
+    # Each mesh has a communicator of its own, so those of earlier meshes would pile up.
+    return MPI.COMM_WORLD if MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT else comm
 
-    A facet's unknowns are [field, mode]. Fixed fields have rows and columns of the identity,
-    so the unknown is a correction to traces that already hold their given values.
+
+class TraceMatrix(TraceRows):
+    """Assembled.
 
     Attributes:
         mat: The PETSc matrix, which is `scale` times the system's.
@@ -45,28 +49,18 @@ class TraceMatrix:
             order: The owned facets in the order of their rows.
             blocked: Store it as BAIJ, which is faster but which few preconditioners take.
         """
-        self.skeleton, self.modes, self.fixed = skeleton, modes, fixed
-        # In parallel, PETSc frees dropped objects only when asked to, one communicator at a time.
-        # Each mesh has a communicator of its own, so those of earlier meshes would pile up.
-        whole = MPI.Comm.Compare(skeleton.comm, MPI.COMM_WORLD) == MPI.CONGRUENT
-        self.comm = MPI.COMM_WORLD if whole else skeleton.comm
+        super().__init__(skeleton, modes, fixed)
+        self.comm = petsc_comm(skeleton.comm)
         PETSc.garbage_cleanup(self.comm)
-        self.block_size = fixed.shape[1] * modes
         self.order = np.arange(skeleton.owned) if order is None else order
         rows = np.empty((skeleton.count, 1), dtype=PETSc.IntType)
         rows[self.order, 0] = np.arange(*skeleton.index_map.local_range)
         rows[skeleton.owned :] = 0
         self.rows = skeleton.share(rows)[:, 0]
-        self.scale = 1.0
         self.mat = self._allocate(blocked)
         own = np.flatnonzero(fixed[: skeleton.owned].any(axis=1))
         ones = np.repeat(fixed[own], modes, axis=1)
         self._identity = self.rows[own, None], ones[:, :, None] * np.eye(self.block_size)
-
-    @property
-    def size(self) -> int:
-        """The number of unknowns on all ranks."""
-        return self.skeleton.index_map.size_global * self.block_size
 
     def _allocate(self, blocked: bool) -> PETSc.Mat:
         skeleton, size = self.skeleton, self.block_size
@@ -121,8 +115,7 @@ class TraceMatrix:
         The `factors` [cell, trace] equilibrate the rows and the columns of the Schur complements.
         """
         if factors is None:
-            # PETSc's pivot tolerances are absolute, and a power of two costs no accuracy.
-            self.scale = 2.0 ** -int(np.frexp(largest(self.comm, np.abs(schur[:, 0, 0])))[1])
+            self._choose_scale(schur)
         if self.mat.assembled:
             self.mat.zeroEntries()
         self._add_cells(schur, factors)
@@ -133,16 +126,8 @@ class TraceMatrix:
         if not np.isfinite(largest(self.comm, self._norms)):
             raise SolverError("A local problem is singular or overflows.")
 
-    def magnitudes(self, values: np.ndarray) -> np.ndarray:
-        """The size [facet, field] of values [facet, field and mode]."""
-        if self.modes == 1:
-            return np.abs(values)
-        return (np.abs(values).reshape(-1, self.modes) @ np.ones(self.modes)).reshape(
-            self.fixed.shape
-        )
-
     def term_sizes(self, traces: np.ndarray) -> np.ndarray:
-        """|matrix| |traces| [facet, field]: what a row's residual is to be measured against."""
+        """See `TraceRows`."""
         own = self.magnitudes(traces)[self.skeleton.cell_facets]
         sums = np.einsum("cab,cb->ca", self._norms, own.reshape(self._norms.shape[:2]))
         return self.skeleton.sum_over_cells(sums.reshape(own.shape))
@@ -162,7 +147,7 @@ class TraceMatrix:
         return self.mat.createVecs()
 
     def multiply(self, values: np.ndarray) -> np.ndarray:
-        """The system's matrix times values by facet."""
+        """See `TraceRows`."""
         x, y = self._vectors
         self.to_vector(values, x)
         self.mat.mult(x, y)

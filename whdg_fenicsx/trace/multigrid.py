@@ -5,21 +5,21 @@ dominates, and across flat cells.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx.method.spaces import Spaces
-from whdg_fenicsx.support.memory import free_bytes
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
-from whdg_fenicsx.trace.coarse import CoarseSpace
+from whdg_fenicsx.trace.bisection import Tree
+from whdg_fenicsx.trace.coarse import CoarseSpace, ExactCoarseSolve
+from whdg_fenicsx.trace.fronts import CellMatrices
 from whdg_fenicsx.trace.krylov import WatchedSolver
-from whdg_fenicsx.trace.ksp import create_solver, direct_defaults, factorises_blocks
-from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
+from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.rows import FacetBlocks, in_cells
 from whdg_fenicsx.trace.smoother import SubdomainSweep, couplings_of, elimination_order
 from whdg_fenicsx.trace.subdomains import choose_subdomains
 
@@ -34,6 +34,11 @@ _ALGEBRAIC = _SWEEP | {
     "pc_gamg_coarse_eq_limit": 500,
     "mg_levels_pc_type": "bjacobi",
 }
+
+
+def _delegate(ksp: PETSc.KSP, preconditioner: object) -> None:
+    ksp.getPC().setType("python")
+    ksp.getPC().setPythonContext(preconditioner)
 
 
 class Multigrid:
@@ -51,10 +56,11 @@ class Multigrid:
         fixed: np.ndarray,
         near: np.ndarray,
         options: SolverOptions,
+        tree: Tree,
     ) -> None:
         """The `fixed` facets are flagged, and so are the `near` sides of interfaces."""
         skeleton, modes, cells = spaces.skeleton, spaces.trace_size, spaces.cells
-        self._schur, self._exchange, self._options = schur, exchange, options
+        self._schur, self._extras, self._options = schur, in_cells(skeleton, exchange), options
         self._sweep: SubdomainSweep | None = None
         with stage(cells.comm, "trace matrix"):
             couplings, order = couplings_of(schur(), modes), None
@@ -68,14 +74,20 @@ class Multigrid:
         with stage(cells.comm, "coarse space"):
             conductances = np.abs(np.einsum("caa->c", couplings))
             self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)
+            self.exact = ExactCoarseSolve(self.coarse, self._by_cell(), tree)
+
+    def _by_cell(self) -> CellMatrices:
+        return CellMatrices(self._schur(), *self._extras)
 
     def create_solver(self, exact: bool) -> TraceSolver:
         """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG."""
         matrix, coarse, options, sweep = self.matrix, self.coarse, self._options, self._sweep
         with stage(matrix.comm, "coarse space"):
-            coarse_matrix = coarse.create_matrix(self._schur(), self._exchange, upwinded=not exact)
-        dim = matrix.skeleton.cells.dim
-        inner = direct_defaults(matrix.comm, dim) if exact else _ALGEBRAIC | {"ksp_type": "preonly"}
+            coarse_matrix = self.exact.stand_in() if exact else coarse.assemble(self._by_cell())
+        dim, inner = (
+            matrix.skeleton.cells.dim,
+            {"ksp_type": "preonly"} | ({} if exact else _ALGEBRAIC),
+        )
         defaults: dict[str, Any] = _KRYLOV | _SWEEP
         # In 3D, a sweep before the correction pays too.
         defaults["pc_mg_type"] = "multiplicative" if dim == 3 else "kaskade"
@@ -88,21 +100,11 @@ class Multigrid:
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, coarse.interpolation)
             pc.getMGCoarseSolve().setOperators(coarse_matrix)
+            if exact:
+                _delegate(pc.getMGCoarseSolve(), self.exact)
             if sweep:
-                pc.getMGSmoother(1).getPC().setType("python")
-                pc.getMGSmoother(1).getPC().setPythonContext(sweep)
+                _delegate(pc.getMGSmoother(1), sweep)
 
         backend = WatchedSolver(matrix, options, defaults, add_levels)
         backend.sees_slow_modes = exact and matrix.modes > 1
         return TraceSolver(matrix, backend)
-
-    def create_direct_solver(self, within_memory: bool) -> TraceSolver:
-        """For the same system. If it is `within_memory`, MUMPS fails before that runs out."""
-        matrix, options = self.matrix, self._options
-        if within_memory:
-            megabytes = max(int(0.8 * free_bytes(matrix.comm) / 1e6), 1)
-            options = replace(options, given={"mat_mumps_icntl_23": megabytes, **options.given})
-        if not factorises_blocks(self._options):
-            matrix = TraceMatrix(matrix.skeleton, matrix.modes, matrix.fixed)
-            matrix.assemble(self._schur(), self._exchange)
-        return TraceSolver(matrix, create_solver(matrix, options))

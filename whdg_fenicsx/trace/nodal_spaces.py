@@ -14,7 +14,8 @@ from petsc4py import PETSc
 from whdg_fenicsx.geometry.cells import batches
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.support.parallel import totals
-from whdg_fenicsx.trace.matrix import FacetBlocks, Factors, TraceMatrix
+from whdg_fenicsx.trace.matrix import Factors, TraceMatrix
+from whdg_fenicsx.trace.rows import FacetBlocks
 
 # By block row, the most points on this rank and on the others.
 type Room = tuple[np.ndarray, np.ndarray]

@@ -34,6 +34,11 @@ class SolverOptions:
         """Whether the user has named a solver."""
         return any(map(self.get, ("ksp_type", "pc_type", "pc_factor_mat_solver_type")))
 
+    @property
+    def has_any(self) -> bool:
+        """Whether the user has set an option, which only a solver of PETSc's would heed."""
+        return bool(self.given or PETSc.Options(self.prefix).getAll())
+
     def get(self, name: str) -> Any:
         """What the user set an option to, or None."""
         return self.given.get(name, PETSc.Options(self.prefix).getString(name, "") or None)

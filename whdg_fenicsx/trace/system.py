@@ -1,6 +1,7 @@
 """The transmission and boundary conditions of a drift-diffusion problem, as one linear system."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,12 +12,10 @@ from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.boundary import Boundary
 from whdg_fenicsx.trace.chain import ChainSolver, RingSolver
-from whdg_fenicsx.trace.krylov import WatchedSolver
-from whdg_fenicsx.trace.ksp import create_solver
-from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
-from whdg_fenicsx.trace.multigrid import Multigrid
+from whdg_fenicsx.trace.choice import Choice
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.resorts import Resort, Resorts, is_large
+from whdg_fenicsx.trace.resorts import Resort, Resorts
+from whdg_fenicsx.trace.rows import FacetBlocks, TraceRows
 
 
 def _check_uniqueness(spaces: Spaces, transport: Transport, anchors: np.ndarray) -> None:
@@ -71,52 +70,31 @@ class TraceSystem:
 
         A facet that is flagged as the `anchor` loses its mean trace at the `anchor_rate`.
         """
-        self._spaces, self._schur, self._options = spaces, schur, options
-        self._fixed = boundary.fixed | boundary.axis
+        fixed = boundary.fixed | boundary.axis
         self.exchange = boundary.exchange(transport)
         skeleton, diagonals = spaces.skeleton, np.einsum("cii->ci", schur())
         diagonals = np.abs(skeleton.sum_over_cells(diagonals[:, :: spaces.trace_size, None])[:, 0])
         # Of the two sides of a wall, the one with the smaller terms has the smaller round-off.
         stiff = boundary.leaks(self.exchange) > diagonals
-        self._blocks, self.anchor_rate = self.exchange, 0.0
+        blocks, self.anchor_rate = self.exchange, 0.0
         if anchor is not None:
             self.anchor_rate = largest(skeleton.comm, diagonals[anchor]) or 1.0
-            self._blocks = _anchored(spaces, self.exchange, anchor * self.anchor_rate)
-        leaks = boundary.leaks(self._blocks)
+            blocks = _anchored(spaces, self.exchange, anchor * self.anchor_rate)
+        leaks = boundary.leaks(blocks)
         _check_uniqueness(spaces, transport, boundary.fixed | (leaks > 0))
         self._free_flux = boundary.fixed | stiff
-        self._near = np.zeros(skeleton.cell_facets.shape, dtype=bool)
-        automatic = not options.chooses_solver
-        if options.get("pc_type") == "mg" or (automatic and is_large(spaces, options)):
-            if jumps := boundary.jumps(transport):
-                self._near[jumps.cells, jumps.local] = True
-            self._resorts = self._with_multigrid(schur)
-        elif automatic and _is_chain(spaces, transport):
+        near = np.zeros(skeleton.cell_facets.shape, dtype=bool)
+        if jumps := boundary.jumps(transport):
+            near[jumps.cells, jumps.local] = True
+        self._choice = Choice(spaces, schur, blocks, fixed, near, options)
+        if not options.chooses_solver and _is_chain(spaces, transport):
             if losses is not None:
                 leaks = leaks + skeleton.sum_over_cells(losses[..., None])[:, 0]
             kind = RingSolver if skeleton.seams else ChainSolver
-            chain = TraceSolver(self._assemble(schur), kind(skeleton, self._fixed, schur(), leaks))
+            chain = TraceSolver(self._choice.assemble(), kind(skeleton, fixed, schur(), leaks))
             self._resorts = Resorts([Resort("the sweep", lambda: chain)])
         else:
-            self._resorts = self._with_petsc_options(schur)
-
-    def _assemble(self, schur: Callable[[], np.ndarray]) -> TraceMatrix:
-        skeleton = self._spaces.skeleton
-        with stage(skeleton.comm, "trace matrix"):
-            matrix = TraceMatrix(skeleton, self._spaces.trace_size, self._fixed[:, None])
-            matrix.assemble(schur(), self._blocks)
-        return matrix
-
-    def _with_petsc_options(self, schur: Callable[[], np.ndarray]) -> Resorts:
-        matrix = self._assemble(schur)
-        solver = TraceSolver(matrix, create_solver(matrix, self._options))
-        return Resorts([Resort("PETSc", lambda: solver)])
-
-    def _with_multigrid(self, schur: Callable[[], np.ndarray]) -> Resorts:
-        parts = self._spaces, schur, self._blocks, self._fixed, self._near, self._options
-        return Resorts.of_multigrid(
-            Multigrid(*parts), may_factorise=not self._options.chooses_solver
-        )
+            self._resorts = Resorts(self._choice.resorts())
 
     @property
     def solver(self) -> TraceSolver:
@@ -124,7 +102,7 @@ class TraceSystem:
         return self._resorts.solver
 
     @property
-    def matrix(self) -> TraceMatrix:
+    def matrix(self) -> TraceRows:
         """That of the `solver`."""
         return self.solver.matrix
 
@@ -142,9 +120,8 @@ class TraceSystem:
 
     def solve_transposed(self, rhs: np.ndarray) -> np.ndarray:
         """The solution [facet, mode] of the adjoint system, which is zero on the fixed facets."""
-        schur = np.ascontiguousarray(self._schur().transpose(0, 2, 1))
-        iterates = isinstance(self.solver.backend, WatchedSolver)
-        resorts = (self._with_multigrid if iterates else self._with_petsc_options)(lambda: schur)
+        schur = np.ascontiguousarray(self._choice.schur().transpose(0, 2, 1))
+        resorts = Resorts(replace(self._choice, schur=lambda: schur).resorts())
         return resorts.run(lambda solver: solver.refine(rhs, 1e-6)[0])
 
     def rough_response(self, sources: np.ndarray) -> np.ndarray:

@@ -18,9 +18,10 @@ from whdg_fenicsx.support.parallel import collectively
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.iterating import IterativeSolver, may_iterate
 from whdg_fenicsx.trace.ksp import create_line_solver, create_solver, factorises_blocks
-from whdg_fenicsx.trace.matrix import FacetBlocks, TraceMatrix
+from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.nodal_spaces import NodalBasis, Parts
 from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.rows import FacetBlocks
 
 # Newton's method corrects what is left.
 _ACCURACY = 1e-10
