@@ -256,6 +256,24 @@ void sweep_down(const Fronts *f, const double *factors, double *rim, double *val
 void add_cell_products(const CellMatrices *cells, int count, int per_cell, const int *cell_facets,
                        int block, int absolute, const double *values, double *sums);
 
+/* A row has its blocks before the diagonal and that one in starts[row : row + 2], and those after it
+ * in starts[count + row : count + row + 2]. Columns are facets, whose `rows` are in the sweep's order. */
+typedef struct {
+  int count, owned, block;
+  int *rows, *starts, *columns;
+} Blocks;
+
+void add_diagonal_blocks(const CellMatrices *cells, int count, int per_cell, const int *cell_facets,
+                         int n, double factor, double *sums);
+int assemble_blocks(Blocks *m, const CellMatrices *matrices, int own, const int *chosen, int cells,
+                    int per_cell, const int *cell_facets, const int *fixed, const int *order,
+                    const double *diagonals, double factor, double *values);
+int factorise_blocks(const Blocks *m, const double *matrix, double *factors);
+void multiply_blocks(const Blocks *m, const double *blocks, double *x, double *foreign_x, double *y,
+                     double *foreign_y);
+void sweep_blocks(const Blocks *m, const double *factors, double *rhs, double *foreign_rhs, double *x,
+                  double *foreign_x);
+
 void sweep_chain(int cells, const double *onward, const double *back, const double *leak,
                  const double *rhs, const int *fixed, long double *carry, long double *rules);
 void substitute_chain(int cells, const long double *rules, long double *values);

@@ -13,7 +13,7 @@ from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.bisection import Tree
 from whdg_fenicsx.trace.dissection import Dissection
 from whdg_fenicsx.trace.fronts import CellMatrices
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.smoother import SweptMatrix
 
 _UNSTABILISED, _ALONG_THE_FLOW, _UPWINDED = range(3)
 _LEAF_CELLS = 32
@@ -32,17 +32,11 @@ def _hat_traces(cell: basix.CellType, degree: int) -> np.ndarray:
 class CoarseSpace:
     """The interpolation from the `Basins` to the traces, and the matrices between them."""
 
-    def __init__(
-        self,
-        matrix: TraceMatrix,
-        degree: int,
-        conductances: np.ndarray,
-        near: np.ndarray,
-    ) -> None:
-        """Takes the arguments of `find_basins`."""
+    def __init__(self, matrix: SweptMatrix, degree: int, near: np.ndarray) -> None:
+        """The `near` sides [cell, local facet] of interfaces are flagged."""
         skeleton = self.skeleton = matrix.skeleton
         self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, min(degree, 1))
-        self._basins = find_basins(skeleton, conductances, matrix.fixed[:, 0], near)
+        self._basins = find_basins(skeleton, matrix.conductances, matrix.fixed[:, 0], near)
         self.comm, self.owned = matrix.comm, self._basins.owned
         self._at_interface = near.any(axis=1)
         # One of each facet's sides speaks for it.
@@ -73,7 +67,9 @@ class CoarseSpace:
         if self.skeleton.seams:
             # In a period of one cell, a facet has a vertex twice. Each entry gets their sum.
             hats = hats @ (columns[:, :, None] == columns[:, None])
-        rows = (fine.rows[chosen, None] * fine.modes + np.arange(modes)).astype(PETSc.IntType)
+        rows = (self.skeleton.global_facets[chosen, None] * fine.modes + np.arange(modes)).astype(
+            PETSc.IntType
+        )
         room = np.zeros((self.skeleton.owned, fine.modes), dtype=PETSc.IntType)
         room[:, :modes] = corners
         size = sum(fine.comm.allgather(owned))
@@ -127,12 +123,13 @@ class CoarseSpace:
         )
         return columns, matrices
 
-    def project(self, fine: CellMatrices, upwinded: bool) -> tuple[np.ndarray, np.ndarray]:
+    def project(self, upwinded: bool) -> tuple[np.ndarray, np.ndarray]:
         """Each cell's unknowns and Galerkin matrix, with some diffusion added to it.
 
         Algebraic multigrid needs it `upwinded`. A factorisation needs the diffusion only along the
         flow, and then also corrects the slow modes between closed streamlines.
         """
+        fine = self._fine.by_cell()
         # A partition makes a cell's matrix skew with no drift.
         kinds = np.where(self._at_interface, _UNSTABILISED, (_ALONG_THE_FLOW, _UPWINDED)[upwinded])
         columns, matrices = self._project(fine.values, slice(None), kinds, width := self._width())
@@ -145,9 +142,9 @@ class CoarseSpace:
         matrices *= self._fine.scale
         return columns, matrices
 
-    def assemble(self, fine: CellMatrices) -> PETSc.Mat:
+    def assemble(self) -> PETSc.Mat:
         """The upwinded matrix."""
-        columns, matrices = self.project(fine, upwinded=True)
+        columns, matrices = self.project(upwinded=True)
         mat, unknowns = self._allocate(columns.shape[1]), np.array(self.owned)[:, None]
         for rows, values in (unknowns, np.zeros(len(unknowns))), (columns, matrices):
             if len(rows):
@@ -163,8 +160,8 @@ class CoarseSpace:
 class ExactCoarseSolve:
     """A preconditioner for PETSc, which factorises the coarse matrix when it is first set up."""
 
-    def __init__(self, space: CoarseSpace, fine: CellMatrices, tree: Tree) -> None:
-        columns, matrices = space.project(fine, upwinded=False)
+    def __init__(self, space: CoarseSpace, tree: Tree) -> None:
+        columns, matrices = space.project(upwinded=False)
         self._space, self._waiting = space, [CellMatrices(matrices)]
         self.dissection = Dissection(
             space.skeleton.comm, tree.pruned(_LEAF_CELLS), columns, space.owned, 1

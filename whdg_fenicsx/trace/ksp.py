@@ -15,6 +15,7 @@ from whdg_fenicsx.support.parallel import collectively, largest
 from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.smoother import SweptMatrix
 
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-10, "ksp_max_it": 2000}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
@@ -47,7 +48,7 @@ class PetscSolver:
 
     def __init__(
         self,
-        matrix: TraceMatrix,
+        matrix: TraceMatrix | SweptMatrix,
         options: SolverOptions,
         defaults: dict[str, Any],
         configure: Callable[[PETSc.PC], None] | None = None,

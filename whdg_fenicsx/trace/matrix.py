@@ -37,7 +37,6 @@ class TraceMatrix(TraceRows):
         skeleton: Skeleton,
         modes: int,
         fixed: np.ndarray,
-        order: np.ndarray | None = None,
         blocked: bool = False,
     ) -> None:
         """Allocate the matrix.
@@ -46,17 +45,12 @@ class TraceMatrix(TraceRows):
             skeleton: The facets.
             modes: The unknowns of one field on one facet.
             fixed: Which fields are fixed [facet, field].
-            order: The owned facets in the order of their rows.
             blocked: Store it as BAIJ, which is faster but which few preconditioners take.
         """
         super().__init__(skeleton, modes, fixed)
         self.comm = petsc_comm(skeleton.comm)
         PETSc.garbage_cleanup(self.comm)
-        self.order = np.arange(skeleton.owned) if order is None else order
-        rows = np.empty((skeleton.count, 1), dtype=PETSc.IntType)
-        rows[self.order, 0] = np.arange(*skeleton.index_map.local_range)
-        rows[skeleton.owned :] = 0
-        self.rows = skeleton.share(rows)[:, 0]
+        self.rows = skeleton.global_facets.astype(PETSc.IntType)
         self.mat = self._allocate(blocked)
         own = np.flatnonzero(fixed[: skeleton.owned].any(axis=1))
         ones = np.repeat(fixed[own], modes, axis=1)
@@ -73,7 +67,7 @@ class TraceMatrix(TraceRows):
         limits = owned, skeleton.index_map.size_global - owned
         rows = 1 if blocked else size
         nonzeros = [
-            np.repeat(np.minimum(blocks[self.order], limit) * rows, rows).astype(PETSc.IntType)
+            np.repeat(np.minimum(blocks, limit) * rows, rows).astype(PETSc.IntType)
             for blocks, limit in zip((diagonal, remote), limits, strict=True)
         ]
         shape = owned * size, self.size
@@ -131,16 +125,6 @@ class TraceMatrix(TraceRows):
         own = self.magnitudes(traces)[self.skeleton.cell_facets]
         sums = np.einsum("cab,cb->ca", self._norms, own.reshape(self._norms.shape[:2]))
         return self.skeleton.sum_over_cells(sums.reshape(own.shape))
-
-    def to_vector(self, values: np.ndarray, vector: PETSc.Vec) -> None:
-        """Copy values by facet to a vector."""
-        vector.array[:] = np.take(values, self.order, axis=0).ravel()
-
-    def from_vector(self, vector: PETSc.Vec) -> np.ndarray:
-        """A vector's values by facet."""
-        values = np.zeros((self.skeleton.count, self.block_size))
-        values[self.order] = vector.array_r.reshape(-1, self.block_size)
-        return self.skeleton.share(values)
 
     @functools.cached_property
     def _vectors(self) -> tuple[PETSc.Vec, PETSc.Vec]:

@@ -15,13 +15,10 @@ from whdg_fenicsx.support.timing import stage
 from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.bisection import Tree
 from whdg_fenicsx.trace.coarse import CoarseSpace, ExactCoarseSolve
-from whdg_fenicsx.trace.fronts import CellMatrices
 from whdg_fenicsx.trace.krylov import WatchedSolver
-from whdg_fenicsx.trace.matrix import TraceMatrix
 from whdg_fenicsx.trace.options import SolverOptions
-from whdg_fenicsx.trace.rows import FacetBlocks, in_cells
-from whdg_fenicsx.trace.smoother import SubdomainSweep, couplings_of, elimination_order
-from whdg_fenicsx.trace.subdomains import choose_subdomains
+from whdg_fenicsx.trace.rows import FacetBlocks
+from whdg_fenicsx.trace.smoother import SweptMatrix
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
@@ -42,11 +39,7 @@ def _delegate(ksp: PETSc.KSP, preconditioner: object) -> None:
 
 
 class Multigrid:
-    """The parts that its solvers share.
-
-    Attributes:
-        matrix: In the order and the storage that the sweep wants.
-    """
+    """The parts that its solvers share."""
 
     def __init__(
         self,
@@ -59,51 +52,32 @@ class Multigrid:
         tree: Tree,
     ) -> None:
         """The `fixed` facets are flagged, and so are the `near` sides of interfaces."""
-        skeleton, modes, cells = spaces.skeleton, spaces.trace_size, spaces.cells
-        self._schur, self._extras, self._options = schur, in_cells(skeleton, exchange), options
-        self._sweep: SubdomainSweep | None = None
-        with stage(cells.comm, "trace matrix"):
-            couplings, order = couplings_of(schur(), modes), None
-            if cells.comm.size == 1:
-                order = elimination_order(skeleton.cell_facets, couplings, fixed)
-            self.matrix = TraceMatrix(skeleton, modes, fixed[:, None], order, blocked=modes > 1)
-            self.matrix.assemble(schur(), exchange)
-            if order is None:
-                subdomains = choose_subdomains(skeleton, couplings, options, self.matrix.comm)
-                self._sweep = SubdomainSweep(self.matrix, couplings, subdomains)
-        with stage(cells.comm, "coarse space"):
-            conductances = np.abs(np.einsum("caa->c", couplings))
-            self.coarse = CoarseSpace(self.matrix, spaces.degree, conductances, near)
-            self.exact = ExactCoarseSolve(self.coarse, self._by_cell(), tree)
-
-    def _by_cell(self) -> CellMatrices:
-        return CellMatrices(self._schur(), *self._extras)
+        self._options, comm = options, spaces.cells.comm
+        with stage(comm, "trace matrix"):
+            self.matrix = SweptMatrix(spaces.skeleton, schur, exchange, fixed, options)
+        with stage(comm, "coarse space"):
+            self.coarse = CoarseSpace(self.matrix, spaces.degree, near)
+            self.exact = ExactCoarseSolve(self.coarse, tree)
 
     def create_solver(self, exact: bool) -> TraceSolver:
         """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG."""
-        matrix, coarse, options, sweep = self.matrix, self.coarse, self._options, self._sweep
+        matrix, coarse, options = self.matrix, self.coarse, self._options
         with stage(matrix.comm, "coarse space"):
-            coarse_matrix = self.exact.stand_in() if exact else coarse.assemble(self._by_cell())
-        dim, inner = (
-            matrix.skeleton.cells.dim,
-            {"ksp_type": "preonly"} | ({} if exact else _ALGEBRAIC),
-        )
-        defaults: dict[str, Any] = _KRYLOV | _SWEEP
+            coarse_matrix = self.exact.stand_in() if exact else coarse.assemble()
+        defaults: dict[str, Any] = _KRYLOV | _SWEEP | {"mg_coarse_ksp_type": "preonly"}
         # In 3D, a sweep before the correction pays too.
-        defaults["pc_mg_type"] = "multiplicative" if dim == 3 else "kaskade"
-        defaults |= {f"mg_coarse_{name}": value for name, value in inner.items()}
-        if not sweep:
-            defaults["mg_levels_pc_type"] = "bjacobi"
+        defaults["pc_mg_type"] = "multiplicative" if matrix.skeleton.cells.dim == 3 else "kaskade"
+        if not exact:
+            defaults |= {f"mg_coarse_{name}": value for name, value in _ALGEBRAIC.items()}
 
         def add_levels(pc: PETSc.PC) -> None:
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, coarse.interpolation)
             pc.getMGCoarseSolve().setOperators(coarse_matrix)
+            _delegate(pc.getMGSmoother(1), matrix.sweep)
             if exact:
                 _delegate(pc.getMGCoarseSolve(), self.exact)
-            if sweep:
-                _delegate(pc.getMGSmoother(1), sweep)
 
         backend = WatchedSolver(matrix, options, defaults, add_levels)
         backend.sees_slow_modes = exact and matrix.modes > 1

@@ -1,10 +1,11 @@
-"""What the check of a solution needs from a trace matrix, however that is stored."""
+"""What its solvers and their check need from a trace matrix, however that is stored."""
 
 import abc
 
 from mpi4py import MPI
 
 import numpy as np
+from petsc4py import PETSc
 
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.support.parallel import largest
@@ -44,6 +45,16 @@ class TraceRows(abc.ABC):
         return (np.abs(values).reshape(-1, self.modes) @ np.ones(self.modes)).reshape(
             self.fixed.shape
         )
+
+    def to_vector(self, values: np.ndarray, vector: PETSc.Vec) -> None:
+        """Copy values by facet to a vector."""
+        vector.array[:] = values[: self.skeleton.owned].ravel()
+
+    def from_vector(self, vector: PETSc.Vec) -> np.ndarray:
+        """A vector's values by facet."""
+        values = np.zeros((self.skeleton.count, self.block_size))
+        values[: self.skeleton.owned] = vector.array_r.reshape(-1, self.block_size)
+        return self.skeleton.share(values)
 
     @abc.abstractmethod
     def term_sizes(self, traces: np.ndarray) -> np.ndarray:

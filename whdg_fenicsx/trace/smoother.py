@@ -3,15 +3,24 @@
 Each step eliminates the facet with the least discarded fill, after D'Azevedo, Forsyth and Tang.
 That order runs with the flow where the drift dominates, and along the lines of strong coupling in
 flat cells. In both cases the sweep is then nearly an exact solve.
+
+Each rank holds the matrix of its overlapping subdomain, and of what it computes only the rows that
+it keeps count: that is restricted Schwarz. The same matrix serves the products.
 """
+
+from collections.abc import Callable
 
 import numpy as np
 from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
-from whdg_fenicsx.support.delivery import Delivery
-from whdg_fenicsx.trace.matrix import TraceMatrix
-from whdg_fenicsx.trace.subdomains import Subdomains
+from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.matrix import petsc_comm
+from whdg_fenicsx.trace.options import SolverOptions
+from whdg_fenicsx.trace.rows import FacetBlocks
+from whdg_fenicsx.trace.subdomains import Subdomain, choose_subdomains
+from whdg_fenicsx.trace.unassembled import UnassembledMatrix
 
 
 def couplings_of(schur: np.ndarray, modes: int) -> np.ndarray:
@@ -32,46 +41,110 @@ def elimination_order(
     return order
 
 
-class SubdomainSweep:
-    """A preconditioner for several ranks: restricted Schwarz.
+class _Halo:
+    """The values of a subdomain's foreign facets, on their way in and out."""
 
-    PETSc's own takes no subdomain whose rows belong to other ranks.
-    """
+    def __init__(self, subdomain: Subdomain, modes: int, layout: PETSc.Vec) -> None:
+        def indices(chosen: np.ndarray) -> PETSc.IS:
+            return PETSc.IS().createBlock(modes, chosen.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
 
-    def __init__(self, matrix: TraceMatrix, couplings: np.ndarray, subdomains: Subdomains) -> None:
-        skeleton, comm, cells = matrix.skeleton, matrix.comm, subdomains.cells
-        delivery = Delivery(comm, subdomains.ranks)
-        names = delivery.send(matrix.rows[skeleton.cell_facets[cells]])
-        rows, cell_facets = np.unique(names, return_inverse=True)
-        cell_facets = cell_facets.reshape(names.shape).astype(np.int32)
-        fixed, keeper = np.empty(len(rows), dtype=bool), np.empty(len(rows), dtype=np.int32)
-        fixed[cell_facets] = delivery.send(matrix.fixed[skeleton.cell_facets[cells], 0])
-        keeper[cell_facets] = delivery.send(subdomains.keepers[cells])
-        order = elimination_order(cell_facets, delivery.send(couplings[cells]), fixed)
-        self._rows = PETSc.IS().createBlock(matrix.modes, rows[order], comm=PETSc.COMM_SELF)
-        self._overlap = np.flatnonzero(np.repeat(keeper[order] != comm.rank, matrix.modes))
-        self._sweep: PETSc.PC | None = None
+        foreign, kept = subdomain.foreign, np.flatnonzero(subdomain.keeps)
+        self.given, self.found = np.zeros((2, len(foreign) * modes))
+        self._given, self._found = (
+            PETSc.Vec().createWithArray(each, comm=PETSc.COMM_SELF)
+            for each in (self.given, self.found)
+        )
+        self._in = PETSc.Scatter().create(layout, indices(foreign), self._given, None)
+        self._out = PETSc.Scatter().create(
+            layout, indices(foreign[kept]), self._found, indices(kept)
+        )
 
-    def setUp(self, pc: PETSc.PC) -> None:
-        """Factorise the subdomain's matrix, once."""
-        if self._sweep is not None:
-            return
-        mat = pc.getOperators()[0]
-        (own,) = mat.createSubMatrices(self._rows, self._rows)
-        self._sweep = PETSc.PC().create(PETSc.COMM_SELF)
-        self._sweep.setOptionsPrefix(f"{pc.getOptionsPrefix()}sub_")
-        self._sweep.setType("ilu")
-        self._sweep.setOperators(own)
-        self._sweep.setFromOptions()
-        self._sweep.setUp()
-        self._solution, self._rhs = own.createVecs()
-        self._scatter = PETSc.Scatter().create(mat.createVecLeft(), self._rows, self._rhs, None)
+    def fetch(self, vector: PETSc.Vec) -> None:
+        self._in.scatter(vector, self._given)
+
+    def deliver(self, vector: PETSc.Vec) -> None:
+        self._out.scatter(self._found, vector, mode=PETSc.ScatterMode.REVERSE)
+
+
+class _Sweep:
+    """For PETSc, both a matrix and its preconditioner."""
+
+    def __init__(self, pattern: kernels.Struct, blocks: np.ndarray, halo: _Halo) -> None:
+        self._pattern, self._blocks, self._halo = pattern, blocks, halo
+        self._factors = np.zeros(len(blocks))
+        kernels.call("factorise_blocks", pattern, blocks, self._factors)
+
+    def _run(self, kernel: str, blocks: np.ndarray, given: PETSc.Vec, found: PETSc.Vec) -> None:
+        halo = self._halo
+        halo.fetch(given)
+        arrays = given.array_r, halo.given, found.array, halo.found
+        kernels.call(kernel, self._pattern, blocks, *arrays)
+        halo.deliver(found)
+
+    def mult(self, _: PETSc.Mat, values: PETSc.Vec, product: PETSc.Vec) -> None:
+        self._run("multiply_blocks", self._blocks, values, product)
 
     def apply(self, _: PETSc.PC, rhs: PETSc.Vec, solution: PETSc.Vec) -> None:
-        """One sweep."""
-        assert self._sweep is not None
-        self._scatter.scatter(rhs, self._rhs)
-        self._sweep.apply(self._rhs, self._solution)
-        self._solution.array[self._overlap] = 0
-        solution.zeroEntries()
-        self._scatter.scatter(self._solution, solution, addv=True, mode=PETSc.ScatterMode.REVERSE)
+        self._run("sweep_blocks", self._factors, rhs, solution)
+
+
+class SweptMatrix(UnassembledMatrix):
+    """Also stored in the order of the sweep.
+
+    Attributes:
+        mat: For PETSc, `scale` times the system's matrix. It has products and nothing else.
+        sweep: The context of a preconditioner for it.
+        conductances: A measure of each cell's.
+    """
+
+    def __init__(
+        self,
+        skeleton: Skeleton,
+        schur: Callable[[], np.ndarray],
+        exchange: FacetBlocks,
+        fixed: np.ndarray,
+        options: SolverOptions,
+    ) -> None:
+        super().__init__(skeleton, schur, exchange, fixed)
+        self.comm, couplings = petsc_comm(skeleton.comm), couplings_of(schur(), self.modes)
+        self.conductances = np.abs(np.einsum("caa->c", couplings))
+        subdomain = choose_subdomains(skeleton, couplings, options, self.comm)
+        sizes = skeleton.owned * self.modes, self.size
+        halo = _Halo(subdomain, self.modes, PETSc.Vec().createMPI(sizes, comm=self.comm))
+        self.sweep = _Sweep(*self._assemble(subdomain, couplings), halo)
+        self.mat = PETSc.Mat().createPython((sizes, sizes), self.sweep, comm=self.comm)
+
+    def _diagonal_blocks(self) -> np.ndarray:
+        skeleton, (facets, blocks) = self.skeleton, self._exchange
+        sums = np.zeros((skeleton.count, self.modes, self.modes))
+        kernels.call(
+            "add_diagonal_blocks",
+            *(CellMatrices(self._schur()).describe(), *skeleton.cell_facets.shape),
+            *(skeleton.cell_facets, self.modes, -self.scale, sums),
+        )
+        np.add.at(sums, facets, self.scale * blocks)
+        sums = skeleton.sum_over_ranks(sums)
+        sums[self.fixed[:, 0]] = np.eye(self.modes)
+        return sums
+
+    def _assemble(
+        self, subdomain: Subdomain, couplings: np.ndarray
+    ) -> tuple[kernels.Struct, np.ndarray]:
+        cell_facets, fixed = subdomain.cell_facets, subdomain.by_facet(self.fixed[:, 0])
+        order = elimination_order(cell_facets, subdomain.by_cell(couplings), fixed)
+        count, room = len(order), len(order) + cell_facets.size * (cell_facets.shape[1] - 1)
+        members = {"count": count, "owned": self.skeleton.owned, "block": self.modes}
+        sizes = {"rows": count, "starts": 2 * count + 1, "columns": room}
+        pattern = kernels.Struct(
+            "Blocks", members | {name: np.empty(size, np.int32) for name, size in sizes.items()}
+        )
+        matrices = CellMatrices(self._schur(), extras=subdomain.of_guests(self._schur()))
+        diagonals = subdomain.by_facet(self._diagonal_blocks())
+        blocks = np.empty(room * self.modes**2 + 4)
+        kernels.call(
+            "assemble_blocks",
+            *(pattern, matrices.describe(), len(subdomain.staying), subdomain.staying),
+            *(*cell_facets.shape, cell_facets, fixed.astype(np.int32), order),
+            *(diagonals, -self.scale, blocks),
+        )
+        return pattern, blocks

@@ -4,8 +4,6 @@ The mesh's own partition knows no physics. It may cut a film through its thickne
 that stops halfway along a line of strong coupling is of little use.
 """
 
-from dataclasses import dataclass
-
 from mpi4py import MPI
 
 import numpy as np
@@ -13,6 +11,7 @@ from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.support.delivery import Delivery
 from whdg_fenicsx.support.parallel import anywhere, total, totals
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -22,18 +21,49 @@ _WEAK, _STRONG = 0.02, 0.3
 _MOST_IMBALANCE = 1.5
 
 
-@dataclass(frozen=True, eq=False)
-class Subdomains:
-    """Overlapping sets of cells.
+class Subdomain:
+    """The cells that this rank sweeps: its own that are `staying`, and then guests from others.
+
+    Its facets are all that the rank owns, and then the `foreign` ones.
 
     Attributes:
-        cells: This rank's, once for each of the `ranks` that sweep them.
-        keepers: The rank [cell, local facet] whose result counts.
+        foreign: Their numbers over all ranks.
+        keeps: For each of them, whether this rank's result is the one that counts.
     """
 
-    cells: np.ndarray
-    ranks: np.ndarray
-    keepers: np.ndarray
+    def __init__(
+        self, skeleton: Skeleton, cells: np.ndarray, ranks: np.ndarray, keepers: np.ndarray
+    ) -> None:
+        """Each of the cells goes to its rank. `keepers` are ranks [cell, local facet]."""
+        comm, (start, stop) = skeleton.comm, skeleton.index_map.local_range
+        self._owned, self._is_whole, stays = skeleton.owned, comm.size == 1, ranks == comm.rank
+        self.staying, self._leaving = cells[stays].astype(np.int32), cells[~stays]
+        self._guests = Delivery(comm, ranks[~stays])
+        names = self.by_cell(skeleton.global_facets[skeleton.cell_facets])
+        is_foreign = (names < start) | (names >= stop)
+        self.foreign, places = np.unique(names[is_foreign], return_inverse=True)
+        self.cell_facets = (names - start).astype(np.int32)
+        self.cell_facets[is_foreign] = self._owned + places
+        self.keeps = np.empty(len(self.foreign), dtype=bool)
+        self.keeps[places] = self.by_cell(keepers)[is_foreign] == comm.rank
+        self._owners = Delivery(comm, np.searchsorted(comm.allgather(stop), self.foreign, "right"))
+        self._wanted = self._owners.send(self.foreign.astype(int)) - start
+
+    def of_guests(self, values: np.ndarray) -> np.ndarray:
+        """From values by cell of the mesh. Collective, like the others."""
+        return self._guests.send(values[self._leaving])
+
+    def by_cell(self, values: np.ndarray) -> np.ndarray:
+        """From values by cell of the mesh."""
+        if self._is_whole:
+            return values
+        return np.concatenate([np.take(values, self.staying, axis=0), self.of_guests(values)])
+
+    def by_facet(self, values: np.ndarray) -> np.ndarray:
+        """From values by facet of the skeleton."""
+        if self._is_whole:
+            return values
+        return np.concatenate([values[: self._owned], self._owners.reply(values[self._wanted])])
 
 
 def _cell_graph(skeleton: Skeleton, shares: np.ndarray, comm: MPI.Comm) -> PETSc.Mat:
@@ -82,7 +112,7 @@ def _ranks_beyond(skeleton: Skeleton, parts: np.ndarray) -> np.ndarray:
     return np.where(skeleton.exterior[cell_facets], own, sums - own)
 
 
-def _overlapped(skeleton: Skeleton, parts: np.ndarray, in_line: np.ndarray | None) -> Subdomains:
+def _overlapped(skeleton: Skeleton, parts: np.ndarray, in_line: np.ndarray | None) -> Subdomain:
     """By one layer of cells, and by the rest of their lines."""
     size, beyond = skeleton.comm.size, _ranks_beyond(skeleton, parts)
     cells, local = np.nonzero(beyond != parts[:, None])
@@ -99,13 +129,18 @@ def _overlapped(skeleton: Skeleton, parts: np.ndarray, in_line: np.ndarray | Non
             copies = np.append(copies, cells * size + ranks[cells])
     cells, ranks = np.divmod(np.unique(copies), size)
     keepers = np.minimum(parts[:, None], beyond).astype(np.int32)
-    return Subdomains(np.append(np.arange(len(parts)), cells), np.append(parts, ranks), keepers)
+    return Subdomain(
+        skeleton, np.append(np.arange(len(parts)), cells), np.append(parts, ranks), keepers
+    )
 
 
 def choose_subdomains(
     skeleton: Skeleton, couplings: np.ndarray, options: SolverOptions, comm: MPI.Comm
-) -> Subdomains:
+) -> Subdomain:
     """Given the cells' `couplings_of`."""
+    if comm.size == 1:
+        cells = skeleton.cells.indices
+        return Subdomain(skeleton, cells, 0 * cells, 0 * skeleton.cell_facets)
     diagonals = np.abs(np.einsum("caa->ac", couplings), order="C") + 1e-300
     shares = diagonals / diagonals.max(axis=0)
     in_line = ((shares > _STRONG) & (shares.min(axis=0) < _WEAK)).T
