@@ -22,8 +22,8 @@ from whdg_fenicsx.trace.smoother import SweptMatrix
 
 # Left preconditioning makes the tolerance one on the error rather than on the residual.
 _KRYLOV = {"ksp_type": "gmres", "ksp_rtol": 1e-12, "ksp_max_it": 1000, "ksp_gmres_restart": 50}
-# An ill-conditioned system would otherwise stall until the restart.
-_KRYLOV["ksp_gmres_cgs_refinement_type"] = "refine_ifneeded"
+# With the classical one, an ill-conditioned system would stall until the restart.
+_KRYLOV["ksp_gmres_modifiedgramschmidt"] = True
 _SWEEP = {"mg_levels_ksp_type": "richardson", "mg_levels_ksp_max_it": 1}
 _ALGEBRAIC = _SWEEP | {
     "pc_type": "gamg",
