@@ -27,6 +27,7 @@ from dolfinx import mesh
 from exact import DIRECTION, smooth, trace_points
 from manufactured import System
 from meshes import CELLS, DIMENSION, bend, dent, left, right, shuffled_mesh, unit_mesh
+from random_systems import dissection_error
 from stacks import Case
 
 import whdg_fenicsx as whdg
@@ -105,6 +106,18 @@ def hard_systems():
         assert problem._discretisation.operator.system.solver.backend.iterations <= 30
         results[name] = [float(f"{size:.5g}")]
     return results
+
+
+def factorisations():
+    """Vertices that many ranks share, ghost cells, and ranks that own nothing."""
+    errors = [
+        dissection_error(unit_mesh(cell, n, ghost_mode=ghosts), block, 3, on_vertices, n)
+        for cell, n, block in [("triangle", 1, 2), ("quadrilateral", 9, 3), ("tetrahedron", 3, 1)]
+        for ghosts in (mesh.GhostMode.none, mesh.GhostMode.shared_facet)
+        for on_vertices in (False, True)
+    ]
+    assert max(errors) < 1e-12
+    return {"errors": errors}
 
 
 def traps():

@@ -24,8 +24,8 @@ def serial(name):
     [
         ("stationary traps keeping workflow pin_traces tolerances", 2),
         ("devices high_voltages laws", 2),
-        ("solvers hard_systems coupled processed", 3),
-        pytest.param("stationary", 5, marks=pytest.mark.full_size),
+        ("solvers factorisations hard_systems coupled processed", 3),
+        pytest.param("stationary solvers factorisations", 5, marks=pytest.mark.full_size),
     ],
 )
 def test_same_result_as_on_one_rank(names, ranks):

@@ -45,12 +45,13 @@ class Tree:
 def _by_steps(neighbours: np.ndarray, count: int) -> list[np.ndarray]:
     """Sequences that start at cells far from each other."""
     sequences, (steps, nearest) = [], np.zeros((2, len(neighbours)), dtype=np.int32)
-    for i in range(count + 1):
+    for i in range(count + 2):
         sequences.append(np.empty_like(steps))
         start = int(nearest.argmax())
         kernels.call("spread_from", *neighbours.shape, neighbours, start, steps, sequences[-1])
         nearest = steps.copy() if i < 2 else np.minimum(nearest, steps)
-    return sequences[1:]
+    # The first only finds a remote cell, and the third just runs the second backwards.
+    return [sequences[1], *sequences[3:]]
 
 
 def bisect(skeleton: Skeleton, leaf: int) -> Tree:
