@@ -14,7 +14,7 @@ LARGE, LARGE_AROUND_A_BALL = (18, 38), (17, 42)
 
 
 def solver_of(result: dict) -> str:
-    return "LU" if result["factorised"] else f"{result['iterations']} iterations"
+    return "dissection" if result["factorised"] else f"{result['iterations']} iterations"
 
 
 def beside_others(peer: str, folder: Path) -> Iterator[dict]:

@@ -21,7 +21,8 @@ CASES = {
     "12³×6 tetrahedra, k = 2": ("tetrahedron", 12, 2, "layers"),
     "unstructured, varying drift, k = 3": ("unstructured", 128, 3, "swirl"),
 }
-STAGES = ("facets", "coefficients", "local solvers", "trace matrix", "coarse space", "trace solve")
+STAGES = "facets", "coefficients", "local solvers"
+TRACE_STAGES = "dissection", "trace matrix", "coarse space", "trace solve"
 LOCAL_WORK = ("local solvers", "right side", "recovery")
 FIRST_SOLVE = """
 import whdg_fenicsx as whdg
@@ -63,7 +64,7 @@ def beside_ngsolve(results: dict[str, dict]) -> Iterator[dict]:
 def by_stage(results: dict[str, dict]) -> Iterator[dict]:
     for name, r in results.items():
         ours = r["ours", 1]
-        stages = {stage: round(ours.get(stage, "layers"), 3) for stage in STAGES}
+        stages = {stage: round(ours.get(stage, 0), 3) for stage in STAGES + TRACE_STAGES}
         rest = round(ours["total"] - sum(stages.values()), 3)
         yield {"case": name, **stages, "rest": rest, "iterations": ours["iterations"]}
 
@@ -76,8 +77,7 @@ def ratios(results: dict[str, dict]) -> Iterator[dict]:
         yield {
             "case": name,
             "whole / best stock solve": f"{one['total'] / seconds:.2f} ({best})",
-            "whole / our trace solve": one["total"]
-            / (one["trace solve"] + one.get("coarse space", 0)),
+            "best stock solve / ours": seconds / sum(one.get(stage, 0) for stage in TRACE_STAGES),
             "2 ranks, whole": one["total"] / two["total"],
             "2 ranks, local": local[0] / local[1],
             "2 separate runs": 2 * one["total"] / r["side by side"],

@@ -67,6 +67,14 @@ def test_large_problems_keep_small_densities(options, tolerance):
     assert np.allclose(traces[across], u(x)[across], rtol=tolerance, atol=0)
 
 
+@pytest.mark.parametrize("part", [{"mg_levels_pc_type": "ilu"}, {"mg_coarse_pc_type": "lu"}])
+def test_a_part_of_the_multigrid_can_be_replaced(part, capfd):
+    exact, msh = smooth(2), unit_mesh("triangle", 8)
+    found = exact.problem(msh, 1, petsc_options=MULTIGRID | part | {"ksp_view": None}).solve()
+    assert f"type: {next(iter(part.values()))}" in capfd.readouterr().out
+    assert np.allclose(found.u.x.array, exact.problem(msh, 1).solve().u.x.array, atol=1e-10)
+
+
 def test_a_failed_iteration_falls_back_and_says_so(caplog):
     exact, msh = smooth(3), unit_mesh("tetrahedron", 9)
     solution = exact.problem(msh, 1, petsc_options={"ksp_max_it": 2}).solve()

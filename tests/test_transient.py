@@ -93,7 +93,7 @@ def test_factors_are_reused_until_the_operator_changes(caplog, capsys):
         problem.solve(1.3, 0.1)
         alpha.value = 2.0
         problem.solve(2.0, 0.1)
-    assert [record.stage for record in caplog.records].count("trace matrix") == 2
+    assert [record.stage for record in caplog.records].count("local solvers") == 2
     assert "10/10" in capsys.readouterr().err
 
 

@@ -14,7 +14,7 @@ from whdg_fenicsx.trace.accuracy import TraceSolver
 from whdg_fenicsx.trace.bisection import Tree, bisect
 from whdg_fenicsx.trace.dissection import Dissection
 from whdg_fenicsx.trace.ksp import create_solver
-from whdg_fenicsx.trace.matrix import TraceMatrix
+from whdg_fenicsx.trace.matrix import TraceMatrix, free_dropped_objects
 from whdg_fenicsx.trace.multigrid import Multigrid
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.resorts import Resort
@@ -89,22 +89,25 @@ class Choice:
         """With GAMG on the coarse level, and then with a factorisation there."""
         parts = self.spaces, self.schur, self.exchange, self.fixed, self.near, self.options
         multigrid = Multigrid(*parts, tree)
-        coarse, resorts = multigrid.exact.dissection, []
+        coarse = multigrid.exact.dissection
         cost, fits = self._cost(coarse), coarse.fits_in(2 * _SPARE)
+        assembled = self.assemble().mat if self.options.get("mg_levels_pc_type") else None
+        create = partial(multigrid.create_solver, assembled=assembled)
+        algebraic = [Resort("multigrid", partial(create, exact=False))]
+        exact = [Resort("an exact coarse solve", partial(create, exact=True), cost + _SOLVE)]
+        if not fits or self.options.get("mg_coarse_pc_type"):
+            return algebraic
         # Between basins GAMG is slow, and even an exact coarse solve leaves many iterations.
-        starts_exact = fits and cost <= _CHEAP + (_SOLVE if multigrid.coarse.has_basins else 0)
-        if not starts_exact or self.options.get("mg_coarse_pc_type"):
-            resorts.append(Resort("multigrid", partial(multigrid.create_solver, exact=False)))
-        if starts_exact or (fits and cost + _SOLVE < otherwise):
-            exact = partial(multigrid.create_solver, exact=True)
-            resorts.append(Resort("an exact coarse solve", exact, cost + _SOLVE))
-        return resorts
+        if cost <= _CHEAP + (_SOLVE if multigrid.coarse.has_basins else 0):
+            return exact
+        return algebraic + exact if cost + _SOLVE < otherwise else algebraic
 
     def resorts(self) -> list[Resort]:
         """From the quickest to the surest."""
         spaces, options = self.spaces, self.options
         if options.get("pc_type") != "mg" and (options.chooses_solver or spaces.cells.dim == 1):
             return [Resort("PETSc", self._by_petsc)]
+        free_dropped_objects(spaces.cells.comm)
         with stage(spaces.cells.comm, "dissection"):
             per_cell = spaces.skeleton.per_cell * spaces.trace_size
             tree = bisect(spaces.skeleton, max(_LEAF_UNKNOWNS // per_cell, 1))

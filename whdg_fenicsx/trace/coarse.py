@@ -37,7 +37,7 @@ class CoarseSpace:
         skeleton = self.skeleton = matrix.skeleton
         self._fine, self._hats = matrix, _hat_traces(skeleton.cells.type, min(degree, 1))
         self._basins = find_basins(skeleton, matrix.conductances, matrix.fixed[:, 0], near)
-        self.comm, self.owned = matrix.comm, self._basins.owned
+        self.owned = self._basins.owned
         self._at_interface = near.any(axis=1)
         # One of each facet's sides speaks for it.
         self._sides = np.full(skeleton.count, -1)
@@ -142,6 +142,11 @@ class CoarseSpace:
         matrices *= self._fine.scale
         return columns, matrices
 
+    def stand_in(self) -> PETSc.Mat:
+        """A matrix of the right sizes, for a solver that has no use for one."""
+        sizes = 2 * [(len(self.owned), self.size)]
+        return PETSc.Mat().createConstantDiagonal(sizes, 1.0, comm=self._fine.comm)
+
     def assemble(self) -> PETSc.Mat:
         """The upwinded matrix."""
         columns, matrices = self.project(upwinded=True)
@@ -162,15 +167,11 @@ class ExactCoarseSolve:
 
     def __init__(self, space: CoarseSpace, tree: Tree) -> None:
         columns, matrices = space.project(upwinded=False)
-        self._space, self._waiting = space, [CellMatrices(matrices)]
+        # It holds on to little else, since in parallel PETSc frees it late.
+        self._waiting = [CellMatrices(matrices)]
         self.dissection = Dissection(
             space.skeleton.comm, tree.pruned(_LEAF_CELLS), columns, space.owned, 1
         )
-
-    def stand_in(self) -> PETSc.Mat:
-        """A matrix of the right sizes, since a KSP needs one."""
-        sizes = 2 * [(len(self._space.owned), self._space.size)]
-        return PETSc.Mat().createConstantDiagonal(sizes, 1.0, comm=self._space.comm)
 
     def setUp(self, _: PETSc.PC) -> None:
         """Factorise, once."""

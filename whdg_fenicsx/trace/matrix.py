@@ -24,6 +24,11 @@ def petsc_comm(comm: MPI.Comm) -> MPI.Comm:
     return MPI.COMM_WORLD if MPI.Comm.Compare(comm, MPI.COMM_WORLD) == MPI.CONGRUENT else comm
 
 
+def free_dropped_objects(comm: MPI.Comm) -> None:
+    """Those of PETSc, for meshes on this communicator. Collective."""
+    PETSc.garbage_cleanup(petsc_comm(comm))
+
+
 class TraceMatrix(TraceRows):
     """Assembled.
 
@@ -49,7 +54,7 @@ class TraceMatrix(TraceRows):
         """
         super().__init__(skeleton, modes, fixed)
         self.comm = petsc_comm(skeleton.comm)
-        PETSc.garbage_cleanup(self.comm)
+        free_dropped_objects(self.comm)
         self.rows = skeleton.global_facets.astype(PETSc.IntType)
         self.mat = self._allocate(blocked)
         own = np.flatnonzero(fixed[: skeleton.owned].any(axis=1))

@@ -59,11 +59,14 @@ class Multigrid:
             self.coarse = CoarseSpace(self.matrix, spaces.degree, near)
             self.exact = ExactCoarseSolve(self.coarse, tree)
 
-    def create_solver(self, exact: bool) -> TraceSolver:
-        """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG."""
+    def create_solver(self, exact: bool, assembled: PETSc.Mat | None = None) -> TraceSolver:
+        """The coarse problem is factorised if it is to be `exact`, and else goes to GAMG.
+
+        A smoother that the user has named needs the `assembled` matrix.
+        """
         matrix, coarse, options = self.matrix, self.coarse, self._options
         with stage(matrix.comm, "coarse space"):
-            coarse_matrix = self.exact.stand_in() if exact else coarse.assemble()
+            coarse_matrix = coarse.stand_in() if exact else coarse.assemble()
         defaults: dict[str, Any] = _KRYLOV | _SWEEP | {"mg_coarse_ksp_type": "preonly"}
         # In 3D, a sweep before the correction pays too.
         defaults["pc_mg_type"] = "multiplicative" if matrix.skeleton.cells.dim == 3 else "kaskade"
@@ -75,7 +78,10 @@ class Multigrid:
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, coarse.interpolation)
             pc.getMGCoarseSolve().setOperators(coarse_matrix)
-            _delegate(pc.getMGSmoother(1), matrix.sweep)
+            if assembled:
+                pc.getMGSmoother(1).setOperators(matrix.mat, assembled)
+            else:
+                _delegate(pc.getMGSmoother(1), matrix.sweep)
             if exact:
                 _delegate(pc.getMGCoarseSolve(), self.exact)
 

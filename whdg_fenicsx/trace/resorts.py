@@ -5,13 +5,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from petsc4py import PETSc
-
 from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.timing import log_once
 from whdg_fenicsx.trace.accuracy import IllConditionedError, TraceSolver
 from whdg_fenicsx.trace.krylov import TooSlowError, WatchedSolver
-from whdg_fenicsx.trace.matrix import petsc_comm
+from whdg_fenicsx.trace.matrix import free_dropped_objects
 
 
 @dataclass(frozen=True)
@@ -45,7 +43,7 @@ class Resorts:
         self.solver = first.create()
         if isinstance(self.solver.backend, WatchedSolver) and self._later:
             self.solver.backend.watch.budget = self._later[0].cost
-        PETSc.garbage_cleanup(petsc_comm(self.solver.matrix.comm))
+        free_dropped_objects(self.solver.matrix.comm)
 
     def run[T](self, action: Callable[[TraceSolver], T]) -> T:
         """With the first solver that succeeds."""
