@@ -371,25 +371,60 @@ static void add_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
   }
 }
 
+static int tensor_rows(const Element *e) {
+  return e->flux_size + e->density_size + e->facets * e->trace_size;
+}
+
+SHARED void assemble_group(Work *w, const int *group, Lanes *tensor, int columns) {
+  const Element *e = w->element;
+  gather_weight(w, group);
+  gather_operator(w, group);
+  memset(tensor, 0, sizeof(Lanes) * tensor_rows(e) * columns);
+  use_cell_rule(w, 1, w->table_size);
+  gram(w, w->mass, w->table, w->rule.weights, e->scalar_size, e->scalar_size);
+  add_constitutive_terms(w, tensor, columns);
+  add_divergence_terms(w, tensor, columns);
+  add_transport_terms(w, tensor, columns);
+  FOR(facet, e->facets) add_facet_terms(w, facet, tensor, columns);
+}
+
 int assemble_tensors(const Element *e, const CellData *data, int count, const int *cells,
                      int columns, double *interleaved) {
   Arena arena = {0};
   Work w = {.element = e, .data = data};
   reserve_work(&w, &arena, 0);
-  const size_t size = (size_t)columns * (e->flux_size + e->density_size + e->facets * e->trace_size);
   Lanes *tensor = (Lanes *)interleaved;
-  for (int first = 0; first < count && !arena.failed; first += LANES, tensor += size) {
+  for (int first = 0; first < count && !arena.failed; first += LANES) {
     int group[LANES];
     select_group(count, cells, first, group);
-    gather_weight(&w, group);
-    gather_operator(&w, group);
-    memset(tensor, 0, size * sizeof(Lanes));
-    use_cell_rule(&w, 1, w.table_size);
-    gram(&w, w.mass, w.table, w.rule.weights, e->scalar_size, e->scalar_size);
-    add_constitutive_terms(&w, tensor, columns);
-    add_divergence_terms(&w, tensor, columns);
-    add_transport_terms(&w, tensor, columns);
-    FOR(facet, e->facets) add_facet_terms(&w, facet, tensor, columns);
+    assemble_group(&w, group, tensor, columns);
+    tensor += (size_t)tensor_rows(e) * columns;
+  }
+  return release(&arena);
+}
+
+/* assemble_tensors, subtract_rest if there is a profile, and condense. Each group goes through
+ * all of them while it is in the processor's cache. */
+int condense_affine(const Element *e, const CellData *data, const Condensation *plan,
+                    const double *profile, const double *reaction, const double *amplitude,
+                    int count, const int *cells, double *response) {
+  const int rows = plan->rows, columns = plan->columns, sides = columns - rows;
+  Arena arena = {0};
+  Work w = {.element = e, .data = data};
+  reserve_work(&w, &arena, 0);
+  Lanes *tensor = reserve(&arena, (size_t)rows * columns);
+  for (int first = 0; first < count && !arena.failed; first += LANES) {
+    int group[LANES];
+    select_group(count, cells, first, group);
+    assemble_group(&w, group, tensor, columns);
+    if (profile)
+      subtract_rest(LANES, group, rows, columns, (double *)tensor, profile, reaction, amplitude);
+    FOR(l, LANES) {
+      const double *loads = plan->loads + (size_t)group[l] * plan->load_stride;
+      FOR(u, e->density_size) FOR(s, sides) AT(e->flux_size + u, rows + s)[l] = -*loads++;
+    }
+    const int lanes = MIN(LANES, count - first);
+    arena.failed = condense(plan, lanes, group, (double *)tensor, group, response);
   }
   return release(&arena);
 }

@@ -3,47 +3,61 @@
 
 #define AT(row, column) tensor[(size_t)(row) * columns + (column)]
 
-/* x = transform^T x, for a vector with the given stride. */
-static inline void transform_vector(Lanes *x, size_t stride, const Lanes *transform, int size) {
+/* x = block^T x, for some vectors x whose entries are `stride` apart. */
+static inline __attribute__((always_inline)) void transform_vectors(Lanes *x, int count, size_t step,
+                                                                    size_t stride,
+                                                                    const Lanes *block, int width,
+                                                                    int size) {
   Lanes old[size];
-  FOR(s, size) old[s] = x[s * stride];
-  FOR(t, size) {
-    Lanes sum = splat(0);
-    FOR(s, size) sum += old[s] * transform[s * size + t];
-    x[t * stride] = sum;
-  }
-}
-
-static int all_diagonal(const Lanes *matrix, int size) {
-  FOR(i, size - 1) if (any_nonzero(matrix + i * (size + 1) + 1, size)) return 0;
-  return 1;
-}
-
-/* Rewrite the trace rows and columns in the basis that both cells of a facet share. */
-int orient_traces(int count, const int *cells, int rows, int columns, double *interleaved,
-                  int facets, int size, const int *orientation, const double *transforms) {
-  Arena arena = {0};
-  Lanes *transform = reserve(&arena, size * size), *tensor = (Lanes *)interleaved;
-  for (int first = 0; first < count && !arena.failed; first += LANES) {
-    int group[LANES], kind[LANES];
-    select_group(count, cells, first, group);
-    FOR(facet, facets) {
-      int turned = 0;
-      FOR(l, LANES) turned |= kind[l] = orientation[(size_t)group[l] * facets + facet];
-      if (!turned) continue;
-      gather(transform, transforms, size * size, kind);
-      const int start = rows - (facets - facet) * size;
-      if (all_diagonal(transform, size)) {
-        FOR(row, rows) FOR(t, size) AT(row, start + t) *= transform[t * (size + 1)];
-        FOR(t, size) FOR(column, columns) AT(start + t, column) *= transform[t * (size + 1)];
-        continue;
-      }
-      FOR(row, rows) transform_vector(&AT(row, start), 1, transform, size);
-      FOR(column, columns) transform_vector(&AT(start, column), columns, transform, size);
+  for (; count--; x += step) {
+    FOR(s, size) old[s] = x[s * stride];
+    FOR(t, size) {
+      Lanes sum = old[0] * block[t];
+      for (int s = 1; s < size; s++) sum += old[s] * block[s * width + t];
+      x[t * stride] = sum;
     }
-    tensor += (size_t)rows * columns;
   }
-  return release(&arena);
+}
+
+SHARED void transform_block(Lanes *x, int count, size_t step, size_t stride,
+                            const Lanes *restrict block, int width, int size) {
+  if (size == 1)
+    transform_vectors(x, count, step, stride, block, width, 1);
+  else if (size == 2)
+    transform_vectors(x, count, step, stride, block, width, 2);
+  else if (size == 3)
+    transform_vectors(x, count, step, stride, block, width, 3);
+  else
+    transform_vectors(x, count, step, stride, block, width, size);
+}
+
+/* The end of the diagonal block that starts at `from`. Turning a facet mixes no degrees. */
+static int block_end(const Lanes *matrix, int size, int from) {
+  int to = from + 1;
+  for (int i = from; i < to; i++)
+    for (int j = to; j < size; j++)
+      if (any((matrix[i * size + j] != 0) | (matrix[j * size + i] != 0))) to = j + 1;
+  return to;
+}
+
+/* Rewrite the kept trace rows and columns in the basis that both cells of a facet share. */
+static void orient_traces(const Condensation *plan, const int *group, Lanes *transform,
+                          Lanes *tensor) {
+  const int size = plan->trace_size, columns = plan->columns, local = plan->local;
+  FOR(facet, plan->facets) {
+    int kind[LANES], turned = 0;
+    FOR(l, LANES) turned |= kind[l] = plan->orientation[(size_t)group[l] * plan->facets + facet];
+    if (!turned) continue;
+    gather(transform, plan->transforms, size * size, kind);
+    for (int from = 0, to; from < size; from = to) {
+      to = block_end(transform, size, from);
+      const Lanes *block = transform + from * (size + 1);
+      if (to - from == 1 && !any(*block != 1)) continue;
+      const int start = local + facet * size + from;
+      transform_block(&AT(0, start), plan->rows, columns, 1, block, size, to - from);
+      transform_block(&AT(start, local), columns - local, 1, columns, block, size, to - from);
+    }
+  }
 }
 
 /* tensor -= (tensor profile - reaction) amplitude^T, for vectors [cell][row]. */
@@ -185,23 +199,28 @@ static void store_response(Lanes *tensor, int rows, int columns, int local, int 
   }
 }
 
-/* With local rows reading tensor [x, y] = 0, response[cell] maps y, which holds the traces and
+/* With local rows reading tensor [x, y] = 0, response[place] maps y, which holds the traces and
  * the multiples of the right-hand sides, to x and to the values of the trace rows. */
-int condense(int count, const int *cells, int rows, int columns, double *interleaved, int local,
-             int unpivoted, double *response) {
+int condense(const Condensation *plan, int count, const int *cells, double *interleaved,
+             const int *places, double *response) {
+  const int rows = plan->rows, columns = plan->columns, local = plan->local;
   Arena arena = {0};
   Pattern *patterns = reserve_patterns(&arena, rows, local);
+  Lanes *transform = reserve(&arena, plan->trace_size * plan->trace_size);
   Lanes *tensor = (Lanes *)interleaved;
   for (int first = 0; first < count && !arena.failed; first += LANES) {
-    eliminate(tensor, rows, columns, local, unpivoted, patterns);
-    store_response(tensor, rows, columns, local, MIN(LANES, count - first), cells + first, response);
+    int group[LANES];
+    select_group(count, cells, first, group);
+    eliminate(tensor, rows, columns, local, plan->unpivoted, patterns);
+    orient_traces(plan, group, transform, tensor);
+    store_response(tensor, rows, columns, local, MIN(LANES, count - first), places + first, response);
     tensor += (size_t)rows * columns;
   }
   return release(&arena);
 }
 
-/* The same without pivoting, for some rows and columns of strided tensors[cell], and right sides
- * side_values[cell][side][row]. */
+/* The same without pivoting or turning, for some rows and columns of strided tensors[cell], and
+ * right sides side_values[cell][side][row]. */
 int condense_picked(int count, const double *tensors, int cell_stride, int row_stride,
                     int column_stride, int size, const int *picks, int local, int sides,
                     int side_size, const double *side_values, double *response) {

@@ -88,6 +88,15 @@ typedef struct {
   Field map;      /* of curved cells, less the first vertex */
 } CellData;
 
+/* How the local tensors of a linear problem are condensed; see condensation.py. */
+typedef struct {
+  int rows, columns, local, unpivoted, facets, trace_size;
+  const int *orientation;   /* [cell][facet] */
+  const double *transforms; /* [orientation][own mode][shared mode] */
+  const double *loads;      /* [cell][W][load] */
+  int load_stride;          /* between cells */
+} Condensation;
+
 /* A pointwise law that FFCx has compiled, with its data at the points of some sites. A site is a
  * cell, or for a boundary law cell × facets + local facet. */
 typedef struct {
@@ -167,6 +176,9 @@ int fitted_rule_for(const Shape *shape, const double *corner_exponent, double *p
 
 int assemble_tensors(const Element *element, const CellData *data, int count, const int *cells,
                      int columns, double *interleaved);
+int condense_affine(const Element *element, const CellData *data, const Condensation *plan,
+                    const double *profile, const double *reaction, const double *amplitude,
+                    int count, const int *cells, double *response);
 int assemble_loads(const Element *element, const CellData *data, const Field *source, int count,
                    const int *cells, double *loads);
 int assemble_curved_tensors(const Element *element, const PlainRules *rules, const CellData *data,
@@ -189,10 +201,8 @@ int project_profile(const ProfileRules *rules, const Field *exponent, const Fiel
                     double limit, int count, const int *cells, double *density, double *traces);
 void subtract_rest(int count, const int *cells, int rows, int columns, double *interleaved,
                    const double *profile, const double *reaction, const double *amplitude);
-int orient_traces(int count, const int *cells, int rows, int columns, double *interleaved,
-                  int facets, int size, const int *orientation, const double *transforms);
-int condense(int count, const int *cells, int rows, int columns, double *interleaved, int local,
-             int unpivoted, double *response);
+int condense(const Condensation *plan, int count, const int *cells, double *interleaved,
+             const int *places, double *response);
 int condense_picked(int count, const double *tensors, int cell_stride, int row_stride,
                     int column_stride, int size, const int *picks, int local, int sides,
                     int side_size, const double *side_values, double *response);

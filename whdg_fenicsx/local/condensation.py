@@ -6,6 +6,7 @@ import numpy as np
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.skeleton import Skeleton
+from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets
 
 _BATCH_BYTES = 2**22
@@ -35,41 +36,47 @@ def interleave(tensors: np.ndarray, out: np.ndarray) -> None:
     out[:, :, columns:] = 0
 
 
-class TraceOrientation:
-    """Turns the traces of local tensors from the cell's orientation to the shared one."""
+class Condensation:
+    """Eliminates the local unknowns, and turns the traces to their facets' shared orientation.
 
-    def __init__(self, skeleton: Skeleton, degree: int) -> None:
-        self._kinds = np.ascontiguousarray(skeleton.orientation)
-        self._transforms = np.ascontiguousarray(facets.transforms(skeleton.type, degree))
-
-    def apply(self, cells: np.ndarray, tensors: np.ndarray) -> None:
-        """Turn interleaved tensors whose last rows are the traces [facet, mode]."""
-        kernels.call(
-            "orient_traces",
-            *(len(cells), cells, *tensors.shape[1:3], tensors),
-            *(self._kinds.shape[1], self._transforms.shape[1], self._kinds, self._transforms),
-        )
-
-
-def condense(
-    cells: np.ndarray, tensors: np.ndarray, local: int, unpivoted: int, response: np.ndarray
-) -> None:
-    """Eliminate the local unknowns.
-
-    The first `local` rows of each tensor are equations, tensor @ (x, y) = 0, for x in the first
-    `local` columns. Then ``response[cell] @ y`` is x, followed by the values of the other rows.
+    The local rows of each tensor are equations, tensor @ (x, y) = 0, for x in the local columns.
+    Then ``response[place] @ y`` is x, followed by the values of the other rows.
 
     Args:
-        cells: Where in `response` each tensor's result goes.
-        tensors: Interleaved tensors, which are overwritten.
-        local: How many unknowns to eliminate.
-        unpivoted: How many of them come first with safe diagonal pivots. Rows of different
-            units must not compete for a pivot.
-        response: Array [cell, row, kept column].
+        spaces: The spaces.
+        loads: The loads [cell, W, load], whose multiples follow the traces in y.
     """
-    kernels.call(
-        "condense", len(cells), cells, *tensors.shape[1:3], tensors, local, unpivoted, response
-    )
+
+    def __init__(self, spaces: Spaces, loads: np.ndarray) -> None:
+        self._spaces, self._loads, skeleton = spaces, loads, spaces.skeleton
+        self.shape = spaces.tensor_size, spaces.tensor_size + loads.shape[2]
+        are_shared = loads.strides[0] == 0
+        members = {
+            "rows": self.shape[0],
+            "columns": self.shape[1],
+            "local": spaces.local_size,
+            # The flux has safe diagonal pivots, and rows of different units must not compete.
+            "unpivoted": spaces.flux_size,
+            "facets": skeleton.per_cell,
+            "trace_size": spaces.trace_size,
+            "orientation": skeleton.orientation,
+            "transforms": facets.transforms(skeleton.type, spaces.degree),
+            "loads": loads[:1] if are_shared else loads,
+            "load_stride": 0 if are_shared else loads.shape[1] * loads.shape[2],
+        }
+        self.plan = kernels.Struct("Condensation", members)
+
+    def set_loads(self, cells: np.ndarray, tensors: np.ndarray) -> None:
+        """Fill the last columns of interleaved tensors."""
+        spaces = self._spaces
+        balance = tensors[:, spaces.flux_size : spaces.local_size, spaces.tensor_size :]
+        interleave(-self._loads[cells], balance)
+
+    def __call__(
+        self, cells: np.ndarray, tensors: np.ndarray, places: np.ndarray, response: np.ndarray
+    ) -> None:
+        """Fill response [place, row, kept column] from interleaved tensors, overwriting them."""
+        kernels.call("condense", self.plan, len(cells), cells, tensors, places, response)
 
 
 def apply_response(

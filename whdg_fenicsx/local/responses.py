@@ -6,13 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from whdg_fenicsx.data.fields import CellField
-from whdg_fenicsx.local.condensation import (
-    TraceOrientation,
-    apply_response,
-    condense,
-    interleave,
-    interleaved_batches,
-)
+from whdg_fenicsx.local.condensation import Condensation, apply_response, interleaved_batches
 from whdg_fenicsx.local.generated import FormAssembler
 from whdg_fenicsx.local.inputs import Assemblers, LocalProblem
 from whdg_fenicsx.local.intervals import mend_outflows
@@ -44,9 +38,7 @@ def choose_assemblers(problem: LocalProblem) -> Assemblers:
     return [(RestAssembler(plain, subtraction), served) for plain, served in chosen]
 
 
-def _condense_interval(
-    spaces: Spaces, places: np.ndarray, tensors: np.ndarray, response: np.ndarray
-) -> None:
+def _balance_first(spaces: Spaces, tensors: np.ndarray) -> None:
     """The conservative form in 1D, in the order that keeps couplings of size exp(-Pe) exact.
 
     The balance law gives the flux but for its mean, and the flux law for a constant Q gives that.
@@ -54,8 +46,6 @@ def _condense_interval(
     flux, local = spaces.flux_size, spaces.local_size
     tensors[:, :local] = np.roll(tensors[:, :local], -flux, axis=1)
     tensors[:, :, :flux] = np.roll(tensors[:, :, :flux], -1, axis=2)
-    condense(places, tensors, local, flux, response)
-    response[places, :flux] = response[places[:, None], np.roll(np.arange(flux), 1)]
 
 
 def condensed_batches(
@@ -70,26 +60,33 @@ def condensed_batches(
         out: Each cell's map goes to its own place here, and this is what is yielded.
     """
     spaces = problem.spaces
-    rows, columns = spaces.tensor_size, spaces.tensor_size + loads.shape[2]
-    orientation = TraceOrientation(spaces.skeleton, spaces.degree)
+    condensation = Condensation(spaces, loads)
+    (rows, columns), flux = condensation.shape, spaces.flux_size
     # Under a symmetry, the order of intervals can meet a zero pivot.
     are_intervals = spaces.conservative and spaces.cells.dim == 1 and not spaces.cells.symmetry
     balance_first = are_intervals & ~problem.stagnant
     for (assembler, served), reordered in itertools.product(assemblers, (False, True)):
         alike = served[balance_first[served] == reordered]
+        plain, rest = assembler, None
+        if isinstance(assembler, RestAssembler):
+            plain, rest = assembler.plain, assembler.vectors
+        if isinstance(plain, AffineAssembler) and not reordered and out is not None:
+            plain.condense(condensation, rest, alike, out)
+            yield alike, out
+            continue
         for cells, tensors in interleaved_batches(alike, rows, columns):
             assembler.tensors(cells, tensors)
-            orientation.apply(cells, tensors)
-            interleave(-loads[cells], tensors[:, spaces.flux_size : spaces.local_size, rows:])
+            condensation.set_loads(cells, tensors)
             if out is None:
                 places = np.arange(len(cells), dtype=np.int32)
                 response = np.empty((len(cells), rows, columns - spaces.local_size))
             else:
                 places, response = cells, out
             if reordered:
-                _condense_interval(spaces, places, tensors, response)
-            else:
-                condense(places, tensors, spaces.local_size, spaces.flux_size, response)
+                _balance_first(spaces, tensors)
+            condensation(cells, tensors, places, response)
+            if reordered:
+                response[places, :flux] = response[places[:, None], np.roll(np.arange(flux), 1)]
             yield cells, response
 
 

@@ -35,18 +35,18 @@ class RestAssembler:
     """An `Assembler` whose transport terms act on x - amplitude(x) e, as `forms.py` says."""
 
     def __init__(self, plain: Assembler, subtraction: Subtraction) -> None:
-        self._plain = plain
-        self._vectors = subtraction.profile, subtraction.reaction, subtraction.amplitude
+        self.plain = plain
+        self.vectors = subtraction.profile, subtraction.reaction, subtraction.amplitude
 
     def tensors(self, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
-        self._plain.tensors(cells, out)
-        kernels.call("subtract_rest", len(cells), cells, *out.shape[1:3], out, *self._vectors)
+        self.plain.tensors(cells, out)
+        kernels.call("subtract_rest", len(cells), cells, *out.shape[1:3], out, *self.vectors)
 
     def loads(self, source: CellField, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
-        self._plain.loads(source, cells, out)
+        self.plain.loads(source, cells, out)
 
     def amplitudes(self, cells: np.ndarray) -> np.ndarray:
         """See `Assembler`."""
-        return self._plain.amplitudes(cells)
+        return self.plain.amplitudes(cells)

@@ -9,6 +9,7 @@ from basix import CellType
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
+from whdg_fenicsx.local.condensation import Condensation
 from whdg_fenicsx.local.inputs import LocalProblem
 from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.reference.exponential import describe_shape
@@ -125,10 +126,27 @@ class AffineAssembler:
             None if problem.fitted else problem.quadrature_degree,
         )
 
+    def _operator(self) -> tuple[kernels.Struct, kernels.Struct]:
+        exact_degree = 2 * self._problem.spaces.flux_degree + self._coefficient_degree
+        return self._element(0, exact_degree), self._data
+
     def tensors(self, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
-        element = self._element(0, 2 * self._problem.spaces.flux_degree + self._coefficient_degree)
-        kernels.call("assemble_tensors", element, self._data, len(cells), cells, out.shape[2], out)
+        kernels.call("assemble_tensors", *self._operator(), len(cells), cells, out.shape[2], out)
+
+    def condense(
+        self,
+        condensation: Condensation,
+        rest: tuple[np.ndarray, ...] | None,
+        cells: np.ndarray,
+        response: np.ndarray,
+    ) -> None:
+        """The `tensors`, less the vectors of a `RestAssembler`, condensed in the same pass."""
+        kernels.call(
+            "condense_affine",
+            *(*self._operator(), condensation.plan, *(rest or [None] * 3)),
+            *(len(cells), cells, response),
+        )
 
     def loads(self, source: CellField, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
