@@ -3,11 +3,11 @@
 
 #define AT(row, column) tensor[(size_t)(row) * columns + (column)]
 
+enum { WIDEST = 9 }; /* of the panels of columns that are solved for together */
+
 /* x = block^T x, for some vectors x whose entries are `stride` apart. */
-static inline __attribute__((always_inline)) void transform_vectors(Lanes *x, int count, size_t step,
-                                                                    size_t stride,
-                                                                    const Lanes *block, int width,
-                                                                    int size) {
+INLINED void transform_vectors(Lanes *x, int count, size_t step, size_t stride, const Lanes *block,
+                               int width, int size) {
   Lanes old[size];
   for (; count--; x += step) {
     FOR(s, size) old[s] = x[s * stride];
@@ -103,24 +103,34 @@ typedef struct {
   int below, count, *columns; /* the first `below` lie left of the diagonal */
 } Pattern;
 
-/* Inlined for each constant width, so that a row of the panel stays in registers. */
-static inline __attribute__((always_inline)) void update_row(Lanes *tensor, int columns, int i,
-                                                             const int *used, int count, int from,
-                                                             int width, int divide) {
-  Lanes sum[8];
-  FOR(s, width) sum[s] = AT(i, from + s);
-  FOR(c, count) FOR(s, width) sum[s] -= AT(i, used[c]) * AT(used[c], from + s);
-  FOR(s, width) AT(i, from + s) = divide ? sum[s] * AT(i, i) : sum[s];
+/* to = from - Σ factors[k] others[k], over the `used` rows k of others, which are `stride` apart.
+ * Inlined for each constant width, so that the sums stay in registers. */
+INLINED void update_row(Lanes *to, const Lanes *from, const Lanes *factors, const Lanes *others,
+                        size_t stride, const int *used, int count, int width) {
+  Lanes sum[WIDEST];
+  FOR(s, width) sum[s] = from[s];
+  FOR(c, count) {
+    const Lanes factor = factors[used[c]], *other = others + used[c] * stride;
+    FOR(s, width) sum[s] -= factor * other[s];
+  }
+  FOR(s, width) to[s] = sum[s];
 }
 
-static inline __attribute__((always_inline)) void solve_panel(Lanes *tensor, int rows, int columns,
-                                                              int local, const Pattern *p, int from,
-                                                              int width) {
-  FOR(i, local) update_row(tensor, columns, i, p[i].columns, p[i].below, from, width, 0);
-  for (int i = local - 1; i >= 0; i--)
-    update_row(tensor, columns, i, p[i].columns + p[i].below, p[i].count - p[i].below, from, width, 1);
+/* The rows that are read again and again lie side by side in `panel`. At the tensor's stride
+ * they could evict each other from the cache. */
+INLINED void solve_panel(Lanes *tensor, int rows, int columns, int local, const Pattern *p,
+                         Lanes *panel, int from, int width) {
+  FOR(i, local)
+    update_row(panel + i * width, &AT(i, from), &AT(i, 0), panel, width, p[i].columns, p[i].below, width);
+  for (int i = local - 1; i >= 0; i--) {
+    Lanes row[WIDEST];
+    const Lanes reciprocal = AT(i, i);
+    update_row(row, panel + i * width, &AT(i, 0), panel, width, p[i].columns + p[i].below,
+               p[i].count - p[i].below, width);
+    FOR(s, width) (&AT(i, from))[s] = panel[i * width + s] = row[s] * reciprocal;
+  }
   for (int i = local; i < rows; i++)
-    update_row(tensor, columns, i, p[i].columns, p[i].count, from, width, 0);
+    update_row(&AT(i, from), &AT(i, from), &AT(i, 0), panel, width, p[i].columns, p[i].count, width);
 }
 
 static void extend_pattern(Pattern *pattern, const Lanes *row, int from, int to) {
@@ -130,15 +140,15 @@ static void extend_pattern(Pattern *pattern, const Lanes *row, int from, int to)
 }
 
 /* Apply the eliminations so far to some more columns. Those of their leading zeros do nothing. */
-static inline __attribute__((always_inline)) void catch_up(Lanes *tensor, int columns, int local,
-                                                           const Pattern *p, int from, int width) {
+INLINED void catch_up(Lanes *tensor, int columns, int local, const Pattern *p, int from, int width) {
   int top = 0;
   while (top < from && !any_nonzero(&AT(top, from), width)) top++;
   for (int i = top + 1; i < local; i++) {
     int skipped = 0;
     while (skipped < p[i].count && p[i].columns[skipped] < top) skipped++;
     if (skipped < p[i].count)
-      update_row(tensor, columns, i, p[i].columns + skipped, p[i].count - skipped, from, width, 0);
+      update_row(&AT(i, from), &AT(i, from), &AT(i, 0), &AT(0, from), columns,
+                 p[i].columns + skipped, p[i].count - skipped, width);
   }
 }
 
@@ -170,21 +180,31 @@ static void factorise(Lanes *tensor, int rows, int columns, int local, int unpiv
   }
 }
 
-static Pattern *reserve_patterns(Arena *arena, int rows, int local) {
+typedef struct {
+  Pattern *patterns;
+  Lanes *panel;
+} Scratch;
+
+static Scratch reserve_scratch(Arena *arena, int rows, int local) {
   Pattern *patterns = reserve_bytes(arena, sizeof(Pattern) * rows);
   int *columns = reserve_bytes(arena, sizeof(int) * rows * local);
+  Lanes *panel = reserve(arena, local * WIDEST);
   if (!arena->failed) FOR(i, rows) patterns[i].columns = columns + i * local;
-  return patterns;
+  return (Scratch){patterns, panel};
 }
 
-/* The kept columns go in panels that fit the first-level cache. */
-static void eliminate(Lanes *tensor, int rows, int columns, int local, int unpivoted,
-                      Pattern *patterns) {
-  factorise(tensor, rows, columns, local, unpivoted, patterns);
-  int from = local;
-  for (; columns - from >= 8; from += 8) solve_panel(tensor, rows, columns, local, patterns, from, 8);
-  for (; columns - from >= 4; from += 4) solve_panel(tensor, rows, columns, local, patterns, from, 4);
-  for (; from < columns; from++) solve_panel(tensor, rows, columns, local, patterns, from, 1);
+/* The kept columns go in panels of nearly equal widths, which fit the first-level cache. */
+static void eliminate(Lanes *tensor, int rows, int columns, int local, int unpivoted, Scratch s) {
+  factorise(tensor, rows, columns, local, unpivoted, s.patterns);
+  for (int from = local, panels = (columns - local + WIDEST - 1) / WIDEST; panels; panels--) {
+    const int width = (columns - from) / panels;
+    switch (width) {
+#define CASE(n) case n: solve_panel(tensor, rows, columns, local, s.patterns, s.panel, from, n); break;
+      CASE(1) CASE(2) CASE(3) CASE(4) CASE(5) CASE(6) CASE(7) CASE(8) CASE(9)
+#undef CASE
+    }
+    from += width;
+  }
 }
 
 static void store_response(Lanes *tensor, int rows, int columns, int local, int lanes,
@@ -205,13 +225,13 @@ int condense(const Condensation *plan, int count, const int *cells, double *inte
              const int *places, double *response) {
   const int rows = plan->rows, columns = plan->columns, local = plan->local;
   Arena arena = {0};
-  Pattern *patterns = reserve_patterns(&arena, rows, local);
+  const Scratch scratch = reserve_scratch(&arena, rows, local);
   Lanes *transform = reserve(&arena, plan->trace_size * plan->trace_size);
   Lanes *tensor = (Lanes *)interleaved;
   for (int first = 0; first < count && !arena.failed; first += LANES) {
     int group[LANES];
     select_group(count, cells, first, group);
-    eliminate(tensor, rows, columns, local, plan->unpivoted, patterns);
+    eliminate(tensor, rows, columns, local, plan->unpivoted, scratch);
     orient_traces(plan, group, transform, tensor);
     store_response(tensor, rows, columns, local, MIN(LANES, count - first), places + first, response);
     tensor += (size_t)rows * columns;
@@ -226,7 +246,7 @@ int condense_picked(int count, const double *tensors, int cell_stride, int row_s
                     int side_size, const double *side_values, double *response) {
   Arena arena = {0};
   const int columns = size + sides;
-  Pattern *patterns = reserve_patterns(&arena, size, local);
+  const Scratch scratch = reserve_scratch(&arena, size, local);
   Lanes *tensor = reserve(&arena, (size_t)size * columns);
   for (int first = 0; first < count && !arena.failed; first += LANES) {
     int cells[LANES];
@@ -241,7 +261,7 @@ int condense_picked(int count, const double *tensors, int cell_stride, int row_s
       FOR(s, sides) FOR(l, LANES)
         AT(i, size + s)[l] = side_values[((size_t)cells[l] * sides + s) * side_size + picks[i]];
     }
-    eliminate(tensor, size, columns, local, local, patterns);
+    eliminate(tensor, size, columns, local, local, scratch);
     store_response(tensor, size, columns, local, MIN(LANES, count - first), cells, response);
   }
   return release(&arena);
@@ -316,14 +336,14 @@ int solve_definite(int count, int size, const double *matrices, const double *rh
   Arena arena = {0};
   const int columns = size + 1;
   Lanes *tensor = reserve(&arena, (size_t)size * columns);
-  Pattern *patterns = reserve_patterns(&arena, size, size);
+  const Scratch scratch = reserve_scratch(&arena, size, size);
   for (int first = 0; first < count && !arena.failed; first += LANES) {
     FOR(i, size) FOR(l, LANES) {
       const size_t row = (size_t)MIN(first + l, count - 1) * size + i;
       FOR(j, size) AT(i, j)[l] = matrices[row * size + j];
       AT(i, size)[l] = rhs[row];
     }
-    eliminate(tensor, size, columns, size, size, patterns);
+    eliminate(tensor, size, columns, size, size, scratch);
     FOR(l, MIN(LANES, count - first)) FOR(i, size)
       solutions[(size_t)(first + l) * size + i] = AT(i, size)[l];
   }

@@ -72,8 +72,6 @@ Dual joined(Tape *tape, int count, const Dual *parts) {
   return y;
 }
 
-#define INLINED static inline __attribute__((always_inline))
-
 /* Inlined for each constant block, so that its sums stay in registers. */
 INLINED void multiply_block(int rows, int chunks, const double *matrix, int down, int across,
                             int size, Lanes *const *x, Lanes *const *y, int first) {

@@ -20,6 +20,7 @@ typedef int64_t Mask __attribute__((vector_size(8 * LANES)));
 #define FOR(i, n) for (int i = 0; i < (n); i++)
 /* One copy for all callers, which keeps the compilation short. */
 #define SHARED static __attribute__((noinline))
+#define INLINED static inline __attribute__((always_inline))
 #define MAX(a, b) ((a) > (b) ? (a) : (b))
 #define MIN(a, b) ((a) < (b) ? (a) : (b))
 
