@@ -15,8 +15,9 @@ typedef struct {
   Lanes axes[3][3]; /* the physical direction of each reference axis of the flux */
   Lanes *alpha, *turning, *exponent, *remainder, *reaction;
   Rule rule, facet_rule;
-  Lanes *table, *trace_table, *scaled, *factor, *values, *turned_axes;
-  Lanes *mass, *resistance, *coupling, *divergence, *product, *normal_part, *restriction;
+  Lanes *table, *trace_table, *factor, *values, *turned_axes;
+  Lanes *mass, *resistance, *coupling, *divergence, *product, *restricted;
+  Lanes *restriction; /* the element's, as [scalar][facet][trace] */
   Lanes *facet_mass, *penalty, *tested_penalty, *projected, *drift;
 } Work;
 
@@ -41,21 +42,23 @@ static void reserve_work(Work *w, Arena *arena, int source_size) {
   w->facet_rule = reserve_rule(arena, nq);
   w->table = reserve(arena, nq * MAX(w->table_size, source_size));
   w->trace_table = reserve(arena, nq * nt);
-  w->scaled = reserve(arena, nq * ns);
   w->spreading = reserve(arena, nq);
   w->factor = reserve(arena, nq);
   w->values = reserve(arena, nq);
   w->mass = reserve(arena, ns * ns);
   w->resistance = reserve(arena, ns * ns);
-  w->coupling = reserve(arena, ns * nu);
+  w->coupling = reserve(arena, ns * ns);
   w->divergence = reserve(arena, nj * nu);
   w->product = reserve(arena, nj * nu);
-  w->normal_part = reserve(arena, nj * nt);
-  w->restriction = reserve(arena, nu * nt);
+  w->restriction = reserve(arena, ns * e->facets * nt);
+  w->restricted = reserve(arena, ns * nt);
   w->facet_mass = reserve(arena, nt * nt);
   w->penalty = reserve(arena, nt * nt);
   w->tested_penalty = reserve(arena, nt * nt);
   w->drift = reserve(arena, nt * nt);
+  if (arena->failed) return;
+  FOR(facet, e->facets) for (size_t p = 0; p < ns; p++) for (size_t t = 0; t < nt; t++)
+    w->restriction[(p * e->facets + facet) * nt + t] = splat(e->restriction[(facet * ns + p) * nt + t]);
 }
 
 static void gather_weight(Work *w, const int *group) {
@@ -97,7 +100,15 @@ static void evaluate(Work *w, const Lanes *coefficients, int size) {
   const size_t nq = w->rule.size;
   const Lanes *table = w->table;
   Lanes *values = w->values;
-  for (size_t q = 0; q < nq; q++) {
+  size_t q = 0;
+  /* Several sums at once hide the latency of each. */
+  for (; q + 4 <= nq; q += 4) {
+    Lanes sum[4];
+    FOR(s, 4) sum[s] = coefficients[0];
+    for (int i = 1; i < size; i++) FOR(s, 4) sum[s] += coefficients[i] * table[i * nq + q + s];
+    FOR(s, 4) values[q + s] = sum[s];
+  }
+  for (; q < nq; q++) {
     Lanes sum = coefficients[0];
     for (int i = 1; i < size; i++) sum += coefficients[i] * table[i * nq + q];
     values[q] = sum;
@@ -113,11 +124,57 @@ static void project_remainder(Work *w, const Lanes *direction) {
   }
 }
 
-static void gram(Work *w, Lanes *out, const Lanes *table, const Lanes *weights, int m, int n) {
+/* c[m][n] = a[m][k] b[n][k]^T, with row strides ldc, lda and ldb. */
+SHARED void multiply(Lanes *c, size_t ldc, const Lanes *a, size_t lda, const Lanes *b, size_t ldb,
+                     int m, int n, int k) {
+  enum { ROWS = LANES / 2, COLUMNS = 3 };
+  /* A tile at the edge repeats the last row or column. */
+  for (int i = 0; i < m; i += ROWS)
+    for (int j = 0; j < n; j += COLUMNS) {
+      const Lanes *left[ROWS], *right[COLUMNS];
+      Lanes sum[ROWS][COLUMNS] = {0};
+      FOR(r, ROWS) left[r] = a + MIN(i + r, m - 1) * lda;
+      FOR(s, COLUMNS) right[s] = b + MIN(j + s, n - 1) * ldb;
+      FOR(q, k) FOR(r, ROWS) FOR(s, COLUMNS) sum[r][s] += left[r][q] * right[s][q];
+      FOR(r, ROWS) FOR(s, COLUMNS) c[MIN(i + r, m - 1) * ldc + MIN(j + s, n - 1)] = sum[r][s];
+    }
+}
+
+/* The tile of `gram` at (i, j) and its mirror image. Its sums stay in registers. */
+INLINED void gram_tile(Lanes *out, const Lanes *table, const Lanes *weights, size_t nq, int n, int i,
+                       int j, int size, int diagonal) {
+  Lanes sum[5][5] = {0};
+  const Lanes *left = table + i * nq, *right = table + j * nq;
+  for (size_t q = 0; q < nq; q++) {
+    Lanes scaled[5];
+    FOR(r, size) scaled[r] = weights[q] * left[r * nq + q];
+    FOR(s, size) FOR(r, size) if (!diagonal || s <= r) sum[r][s] += scaled[r] * right[s * nq + q];
+  }
+  FOR(r, size) FOR(s, size)
+    if (!diagonal || s <= r) out[(i + r) * n + j + s] = out[(j + s) * n + i + r] = sum[r][s];
+}
+
+/* The last tile overlaps the one before. */
+INLINED void gram_tiles(Lanes *out, const Lanes *table, const Lanes *weights, size_t nq, int n,
+                        int size) {
+  for (int next = 0; next < n; next += size) {
+    const int i = MIN(next, n - size);
+    gram_tile(out, table, weights, nq, n, i, i, size, 1);
+    for (int j = 0; j < i; j += size) gram_tile(out, table, weights, nq, n, i, j, size, 0);
+  }
+}
+
+/* out[n][n] = the products of the first n rows of a table, summed over the points of w->rule. */
+SHARED void gram(const Work *w, Lanes *out, const Lanes *table, const Lanes *weights, int n) {
   const size_t nq = w->rule.size;
-  Lanes *scaled = w->scaled;
-  FOR(i, m) for (size_t q = 0; q < nq; q++) scaled[i * nq + q] = weights[q] * table[i * nq + q];
-  multiply(out, n, scaled, table, nq, m, n, nq, m == n);
+  if (LANES == 8 && n >= 5 && n != 6) /* AVX-512 has twice the registers */
+    gram_tiles(out, table, weights, nq, n, 5);
+  else if (n >= 3 && n != 4)
+    gram_tiles(out, table, weights, nq, n, 3);
+  else if (n >= 2)
+    gram_tiles(out, table, weights, nq, n, 2);
+  else
+    gram_tiles(out, table, weights, nq, n, 1);
 }
 
 static void weigh_by_girth(Work *w) {
@@ -143,11 +200,15 @@ static void finish_rule(Work *w, int weighted, Lanes measure, int polynomials) {
   }
 }
 
-static void use_cell_rule(Work *w, int weighted, int polynomials) {
+static void place_cell_rule(Work *w, int weighted) {
   if (weighted && w->element->fitted)
     fitted_rule(&w->element->cell, w->corner_exponent, &w->rule);
   else
     plain_rule(&w->element->cell, &w->rule);
+}
+
+static void use_cell_rule(Work *w, int weighted, int polynomials) {
+  place_cell_rule(w, weighted);
   finish_rule(w, weighted, w->volume, polynomials);
 }
 
@@ -196,7 +257,7 @@ static void add_turning_resistance(Work *w, Lanes *tensor, int columns) {
   }
   FOR(a, dim) FOR(b, a + 1) {
     FOR(q, w->rule.size) w->values[q] = w->factor[q] * narrowed(w, turned[q][a], turned[q][b]);
-    gram(w, w->resistance, w->table, w->values, ns, ns);
+    gram(w, w->resistance, w->table, w->values, ns);
     add_resistance(w->element, a, b, splat(1), w->resistance, NULL, tensor, columns);
   }
 }
@@ -213,7 +274,7 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
     const Lanes resistivity = 1 / w->alpha[0];
     FOR(i, ns * ns) w->resistance[i] = resistivity * w->mass[i];
   } else
-    gram(w, w->resistance, w->table, w->factor, ns, ns);
+    gram(w, w->resistance, w->table, w->factor, ns);
   FOR(a, w->dim) FOR(b, a + 1) {
     const Lanes metric = narrowed(w, w->axes[a], w->axes[b]);
     if (any(metric != 0)) add_resistance(w->element, a, b, metric, w->resistance, NULL, tensor, columns);
@@ -224,20 +285,20 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
 static void divergence_moments(Work *w) {
   const Element *e = w->element;
   const int ns = e->scalar_size, nu = e->density_size;
-  multiply(w->product, nu, w->divergence, w->mass, ns, e->flux_size, nu, nu, 0);
+  multiply(w->product, nu, w->divergence, nu, w->mass, ns, e->flux_size, nu, nu);
   if (!w->data->power) return;
   FOR(q, w->rule.size) w->values[q] = w->rule.weights[q] * w->spreading[q];
-  gram(w, w->coupling, w->table, w->values, ns, nu);
+  gram(w, w->coupling, w->table, w->values, ns);
   FOR(t, e->terms) FOR(u, nu)
     w->product[e->term_function[t] * nu + u] +=
-        e->term_factor[t] * w->axes[e->term_axis[t]][0] * w->coupling[e->term_polynomial[t] * nu + u];
+        e->term_factor[t] * w->axes[e->term_axis[t]][0] * w->coupling[e->term_polynomial[t] * ns + u];
 }
 
 /* Whether the balance law's mass matrix is the identity times the volume. */
 static int is_orthonormal(const Work *w) { return w->element->conservative && !w->data->power; }
 
 /* -(mu U, div Q) and (div J, W) */
-static void add_divergence_terms(Work *w, Lanes *tensor, int columns) {
+static void set_divergence_terms(Work *w, Lanes *tensor, int columns) {
   const Element *e = w->element;
   const int nj = e->flux_size, ns = e->scalar_size, nu = e->density_size, dim = w->dim;
   memset(w->divergence, 0, sizeof(Lanes) * nj * nu);
@@ -250,10 +311,10 @@ static void add_divergence_terms(Work *w, Lanes *tensor, int columns) {
     FOR(u, nu) w->divergence[e->term_function[t] * nu + u] += scale * derivative[u];
   }
   divergence_moments(w);
-  FOR(i, nj) FOR(u, nu) AT(i, nj + u) -= w->product[i * nu + u];
+  FOR(i, nj) FOR(u, nu) AT(i, nj + u) = -w->product[i * nu + u];
   if (e->conservative && w->data->power) {
     use_cell_rule(w, 0, w->table_size);
-    gram(w, w->mass, w->table, w->rule.weights, ns, ns);
+    gram(w, w->mass, w->table, w->rule.weights, ns);
     divergence_moments(w);
   }
   FOR(i, nj) FOR(u, nu)
@@ -267,7 +328,7 @@ static void tested_mass(Work *w, const Lanes *c, int size) {
   if (size > 1) {
     evaluate(w, c, size);
     FOR(q, w->rule.size) w->values[q] *= w->rule.weights[q];
-    gram(w, w->coupling, w->table, w->values, nu, nu);
+    gram(w, w->coupling, w->table, w->values, nu);
   } else if (is_orthonormal(w))
     FOR(u, nu) FOR(v, nu) w->coupling[u * nu + v] = u == v ? c[0] * w->volume : splat(0);
   else
@@ -289,7 +350,7 @@ static void add_transport_terms(Work *w, Lanes *tensor, int columns) {
   if (d->power) { /* the rest of div beta_r */
     evaluate(w, w->remainder, d->remainder.size);
     FOR(q, w->rule.size) w->values[q] *= w->rule.weights[q] * w->spreading[q];
-    gram(w, w->coupling, w->table, w->values, nu, nu);
+    gram(w, w->coupling, w->table, w->values, nu);
     FOR(u, nu) FOR(v, nu) AT(nj + u, nj + v) += w->coupling[u * nu + v];
   }
   FOR(a, w->dim) {
@@ -302,90 +363,126 @@ static void add_transport_terms(Work *w, Lanes *tensor, int columns) {
   }
 }
 
-/* <(tau + upwinding) xi, xi'> under the current facet rule. Leaves beta_r . n in w->values. */
+/* <(tau + upwinding) xi, xi'> under the current facet rule. Leaves beta_r . n in w->values, and
+ * the weights of the sum in w->factor. */
 static void varying_penalty(Work *w, Lanes *out) {
   const int nt = w->element->trace_size;
   evaluate(w, w->projected, w->data->remainder.size);
   FOR(q, w->rule.size)
     w->factor[q] = w->rule.weights[q] * (w->tau + w->upwind * positive_part(-w->values[q]));
-  gram(w, out, w->trace_table, w->factor, nt, nt);
+  gram(w, out, w->trace_table, w->factor, nt);
 }
 
-static void add_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
-  const Element *e = w->element;
-  const int nj = e->flux_size, nu = e->density_size, nt = e->trace_size, dim = w->dim;
-  const int first = nj + nu + facet * nt;
-  const double *restriction = e->restriction + facet * e->scalar_size * nt;
+/* w->restricted = the first `count` scalar polynomials on a facet, times a symmetric matrix. */
+static void restrict_to_facet(Work *w, int facet, int count, const Lanes *matrix) {
+  const int nt = w->element->trace_size;
+  multiply(w->restricted, nt, w->restriction + facet * nt, w->element->facets * nt, matrix, nt, count, nt, nt);
+}
 
-  Lanes normal[3] = {0}, area, axis_normal[3];
+/* out[Q][xi], with the given strides, from the moments [scalar][xi] of the scalar polynomials. */
+INLINED void set_normal_moments(const Element *e, const Lanes *axis_normal, const Lanes *moments,
+                                size_t stride, Lanes *out, size_t down, size_t across) {
+  FOR(s, e->terms) {
+    const Lanes scale = e->term_factor[s] * axis_normal[e->term_axis[s]];
+    const Lanes *from = moments + e->term_polynomial[s] * stride;
+    Lanes *to = out + e->term_function[s] * down;
+    if (s && e->term_function[s] == e->term_function[s - 1])
+      FOR(t, e->trace_size) to[t * across] += scale * from[t];
+    else
+      FOR(t, e->trace_size) to[t * across] = scale * from[t];
+  }
+}
+
+/* The rows and columns of a facet's traces. */
+static void set_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
+  const Element *e = w->element;
+  const int nj = e->flux_size, ns = e->scalar_size, nu = e->density_size, nt = e->trace_size;
+  const int dim = w->dim, first = nj + nu + facet * nt, stride = e->facets * nt;
+  const Lanes *restriction = w->restriction + facet * nt;
+
+  Lanes normal[3] = {0}, axis_normal[3];
   FOR(x, dim) FOR(a, dim)
     normal[x] += w->volume * w->inverse[a * dim + x] * e->area_normals[facet * dim + a];
-  area = dot(dim, normal, normal);
-  FOR(l, LANES) area[l] = sqrt(area[l]);
+  const Lanes area = root_of(dot(dim, normal, normal));
   FOR(x, dim) normal[x] /= area;
   FOR(a, dim)
     axis_normal[a] = e->conservative ? w->volume / w->determinant / area *
                                            e->area_normals[facet * dim + a]
                                      : normal[a];
-
-  use_facet_rule(w, facet, 1, area);
-  gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt, nt);
   project_remainder(w, normal);
+
+  /* <mu Uhat, Q.n> */
+  use_facet_rule(w, facet, 1, area);
+  gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt);
+  restrict_to_facet(w, facet, ns, w->facet_mass);
+  set_normal_moments(e, axis_normal, w->restricted, nt, &AT(0, first), columns, 1);
+
+  /* tau (U - Uhat) tested with xi, -tau Uhat tested with W, and <beta_r . n U, xi> */
   if (w->data->remainder.size == 1 && !w->data->power) {
     const Lanes tau = w->tau + w->upwind * positive_part(-w->projected[0]);
-    FOR(s, nt) FOR(t, nt) w->penalty[s * nt + t] = s == t ? tau * area : splat(0);
-    FOR(s, nt) FOR(t, nt) w->drift[s * nt + t] = s == t ? w->projected[0] * area : splat(0);
-    FOR(i, nt * nt) w->tested_penalty[i] = tau * w->facet_mass[i];
+    const Lanes penalty = tau * area, outflow = w->projected[0] * area + penalty;
+    FOR(t, nt) AT(first + t, first + t) = -penalty;
+    FOR(u, nu) FOR(t, nt) {
+      AT(first + t, nj + u) = outflow * restriction[u * stride + t];
+      AT(nj + u, first + t) =
+          e->conservative ? -penalty * restriction[u * stride + t] : -tau * w->restricted[u * nt + t];
+    }
   } else {
     if (!e->conservative) varying_penalty(w, w->tested_penalty);
     use_facet_rule(w, facet, 0, area);
     varying_penalty(w, w->penalty);
-    FOR(q, w->rule.size) w->values[q] *= w->rule.weights[q];
-    gram(w, w->drift, w->trace_table, w->values, nt, nt);
+    FOR(s, nt) FOR(t, nt) AT(first + s, first + t) = -w->penalty[s * nt + t];
+    restrict_to_facet(w, facet, nu, e->conservative ? w->penalty : w->tested_penalty);
+    FOR(u, nu) FOR(t, nt) AT(nj + u, first + t) = -w->restricted[u * nt + t];
+    FOR(q, w->rule.size) w->values[q] = w->values[q] * w->rule.weights[q] + w->factor[q];
+    gram(w, w->drift, w->trace_table, w->values, nt);
+    multiply(&AT(first, nj), columns, w->drift, nt, restriction, stride, nt, nu, nt);
   }
 
-  /* <mu Uhat, Q.n> and <J.n, xi> */
-  memset(w->normal_part, 0, sizeof(Lanes) * nj * nt);
-  FOR(s, e->terms) FOR(t, nt)
-    w->normal_part[e->term_function[s] * nt + t] +=
-        e->term_factor[s] * restriction[e->term_polynomial[s] * nt + t] *
-        axis_normal[e->term_axis[s]];
-  multiply(&AT(0, first), columns, w->normal_part, w->facet_mass, nt, nj, nt, nt, 0);
+  /* <J.n, xi> */
   if (w->data->power) {
-    gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt, nt);
-    multiply(&AT(first, 0), columns, w->facet_mass, w->normal_part, nt, nt, nj, nt, 0);
-  } else
-    FOR(t, nt) FOR(i, nj) AT(first + t, i) = area * w->normal_part[i * nt + t];
-
-  /* <beta_r . n U, xi>, and tau (U - Uhat) tested with xi and with W */
-  FOR(i, nu * nt) w->restriction[i] = splat(restriction[i]);
-  FOR(i, nt * nt) w->drift[i] += w->penalty[i];
-  multiply(&AT(first, nj), columns, w->drift, w->restriction, nt, nt, nu, nt, 0);
-  FOR(s, nt) FOR(t, nt) AT(first + s, first + t) = -w->penalty[s * nt + t];
-  const Lanes *tested = e->conservative ? w->penalty : w->tested_penalty;
-  multiply(w->normal_part, nt, w->restriction, tested, nt, nu, nt, nt, 0);
-  multiply(w->product, nu, w->normal_part, w->restriction, nt, nu, nu, nt, 1);
-  FOR(u, nu) {
-    FOR(t, nt) AT(nj + u, first + t) = -w->normal_part[u * nt + t];
-    FOR(v, nu) AT(nj + u, nj + v) += w->product[u * nu + v];
+    gram(w, w->facet_mass, w->trace_table, w->rule.weights, nt);
+    restrict_to_facet(w, facet, ns, w->facet_mass);
+    set_normal_moments(e, axis_normal, w->restricted, nt, &AT(first, 0), 1, columns);
+  } else {
+    FOR(a, dim) axis_normal[a] *= area;
+    set_normal_moments(e, axis_normal, restriction, stride, &AT(first, 0), 1, columns);
   }
+}
+
+/* tau U tested with W on all facets, which is minus that of Uhat for the restrictions of U. */
+static void add_penalty_on_density(Work *w, Lanes *tensor, int columns) {
+  const Element *e = w->element;
+  const int nj = e->flux_size, nu = e->density_size, traces = e->facets * e->trace_size;
+  multiply(w->product, nu, &AT(nj, nj + nu), columns, w->restriction, traces, nu, nu, traces);
+  FOR(u, nu) FOR(v, nu) AT(nj + u, nj + v) -= w->product[u * nu + v];
 }
 
 static int tensor_rows(const Element *e) {
   return e->flux_size + e->density_size + e->facets * e->trace_size;
 }
 
+/* Only the blocks on the diagonal are sums or have gaps. The others are written once. */
+static void clear_sums(const Element *e, Lanes *tensor, int columns) {
+  const int ends[] = {0, e->flux_size, e->flux_size + e->density_size, tensor_rows(e)};
+  FOR(block, 3) for (int i = ends[block]; i < ends[block + 1]; i++) {
+    for (int j = ends[block]; j < ends[block + 1]; j++) AT(i, j) = splat(0);
+    for (int j = ends[3]; j < columns; j++) AT(i, j) = splat(0);
+  }
+}
+
 SHARED void assemble_group(Work *w, const int *group, Lanes *tensor, int columns) {
   const Element *e = w->element;
   gather_weight(w, group);
   gather_operator(w, group);
-  memset(tensor, 0, sizeof(Lanes) * tensor_rows(e) * columns);
+  clear_sums(e, tensor, columns);
   use_cell_rule(w, 1, w->table_size);
-  gram(w, w->mass, w->table, w->rule.weights, e->scalar_size, e->scalar_size);
+  gram(w, w->mass, w->table, w->rule.weights, e->scalar_size);
   add_constitutive_terms(w, tensor, columns);
-  add_divergence_terms(w, tensor, columns);
+  set_divergence_terms(w, tensor, columns);
   add_transport_terms(w, tensor, columns);
-  FOR(facet, e->facets) add_facet_terms(w, facet, tensor, columns);
+  FOR(facet, e->facets) set_facet_terms(w, facet, tensor, columns);
+  add_penalty_on_density(w, tensor, columns);
 }
 
 int assemble_tensors(const Element *e, const CellData *data, int count, const int *cells,
@@ -429,6 +526,24 @@ int condense_affine(const Element *e, const CellData *data, const Condensation *
   return release(&arena);
 }
 
+/* w->product = (source, W). A few points at a time, whose table fits the first-level cache. */
+static void integrate_source(Work *w, const Lanes *source, int size, int polynomials) {
+  const int weighted = !w->element->conservative, nu = w->element->density_size;
+  const int step = MAX(8, 256 / polynomials);
+  place_cell_rule(w, weighted);
+  const Rule whole = w->rule;
+  FOR(u, nu) w->product[u] = splat(0);
+  for (int first = 0; first < whole.size; first += step) {
+    const int nq = MIN(step, whole.size - first);
+    w->rule = (Rule){nq, {whole.x[0] + first, whole.x[1] + first, whole.x[2] + first}, whole.weights + first};
+    finish_rule(w, weighted, w->volume, polynomials);
+    evaluate(w, source, size);
+    FOR(q, nq) w->values[q] *= w->rule.weights[q];
+    FOR(u, nu) w->product[u] += dot(nq, w->table + u * nq, w->values);
+  }
+  w->rule = whole;
+}
+
 int assemble_loads(const Element *e, const CellData *data, const Field *source, int count,
                    const int *cells, double *loads) {
   Arena arena = {0};
@@ -444,12 +559,8 @@ int assemble_loads(const Element *e, const CellData *data, const Field *source, 
     gather(coefficients, source->values, source->size, group);
     if (is_orthonormal(&w))
       FOR(u, nu) w.product[u] = u < source->size ? w.volume * coefficients[u] : splat(0);
-    else {
-      use_cell_rule(&w, !e->conservative, polynomials);
-      evaluate(&w, coefficients, source->size);
-      FOR(q, w.rule.size) w.values[q] *= w.rule.weights[q];
-      multiply(w.product, 1, w.table, w.values, w.rule.size, nu, 1, w.rule.size, 0);
-    }
+    else
+      integrate_source(&w, coefficients, source->size, polynomials);
     FOR(l, LANES) FOR(u, nu) loads[(size_t)group[l] * nu + u] = w.product[u][l];
   }
   return release(&arena);

@@ -97,20 +97,3 @@ static inline int release(Arena *arena) {
   FOR(i, arena->count) free(arena->blocks[i]);
   return arena->failed;
 }
-
-/* c[m][n] = a[m][k] b[n][k]^T, with row strides ldc, k and ldb. */
-static inline void multiply(Lanes *c, int ldc, const Lanes *a, const Lanes *b, int ldb, int m,
-                            int n, int k, int symmetric) {
-  enum { ROWS = LANES / 2, COLUMNS = 3 };
-  for (int i = 0; i < m; i += ROWS)
-    for (int j = 0; j < (symmetric ? MIN(n, i + ROWS) : n); j += COLUMNS) {
-      const Lanes *left[ROWS], *right[COLUMNS];
-      Lanes sum[ROWS][COLUMNS] = {0};
-      FOR(r, ROWS) left[r] = a + (size_t)MIN(i + r, m - 1) * k;
-      FOR(s, COLUMNS) right[s] = b + (size_t)MIN(j + s, n - 1) * ldb;
-      FOR(q, k) FOR(r, ROWS) FOR(s, COLUMNS) sum[r][s] += left[r][q] * right[s][q];
-      FOR(r, ROWS) FOR(s, COLUMNS)
-        if (i + r < m && j + s < n) c[(size_t)(i + r) * ldc + j + s] = sum[r][s];
-    }
-  if (symmetric) FOR(i, m) FOR(j, i) c[(size_t)j * ldc + i] = c[(size_t)i * ldc + j];
-}
