@@ -272,6 +272,8 @@ void apply_response(int count, int rows, int first_row, const double *response, 
                     int size, const int *cell_facets, const double *traces, int load_size,
                     const double *loads, double *out) {
   const int kept = facets * size + load_size, whole = kept / 4 * 4;
+  typedef double Four __attribute__((vector_size(32), aligned(8)));
+  const size_t ahead = (size_t)rows * kept; /* the same entry of the next cell */
   double y[kept];
   for (size_t cell = 0; cell < (size_t)count; cell++) {
     FOR(f, facets) FOR(t, size)
@@ -279,10 +281,14 @@ void apply_response(int count, int rows, int first_row, const double *response, 
     FOR(j, load_size) y[facets * size + j] = loads[cell * load_size + j];
     for (int i = first_row; i < rows; i++) {
       const double *row = response + (cell * rows + i) * kept;
-      double sum[4] = {0};
-      for (int j = 0; j < whole; j += 4) FOR(s, 4) sum[s] += row[j + s] * y[j + s];
-      for (int j = whole; j < kept; j++) sum[0] += row[j] * y[j];
-      *out++ = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+      Four sum = {0};
+      for (int j = 0; j < whole; j += 4) {
+        __builtin_prefetch(row + j + ahead);
+        sum += *(const Four *)(row + j) * *(const Four *)(y + j);
+      }
+      double total = (sum[0] + sum[1]) + (sum[2] + sum[3]);
+      FOR(j, 3) if (whole + j < kept) total += row[whole + j] * y[whole + j];
+      *out++ = total;
     }
   }
 }
