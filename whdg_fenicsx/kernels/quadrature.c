@@ -2,31 +2,42 @@
 
 int lane_count(void) { return LANES; }
 
+static inline Lanes choose(Mask condition, Lanes yes, Lanes no) {
+  return (Lanes)(((Mask)yes & condition) | ((Mask)no & ~condition));
+}
+
 /* The Gauss rule for exp(top - slope t) on [0, 1], slope >= 0. */
 static void gauss_rule(const GaussFamily *family, Lanes top, Lanes slope, Lanes *points,
                        Lanes *weights) {
   const int n = family->size, terms = family->terms;
   Lanes values[2 * n], chebyshev[terms], local;
   int piece[LANES], same = 1;
+  const Lanes position = slope / family->width;
   FOR(l, LANES) {
-    double position = slope[l] / family->width;
-    piece[l] = position < family->pieces ? (int)position : family->pieces;
-    local[l] = piece[l] < family->pieces ? 2 * (position - piece[l]) - 1 : 0;
+    piece[l] = position[l] < family->pieces ? (int)position[l] : family->pieces;
+    local[l] = piece[l] < family->pieces ? 2 * (position[l] - piece[l]) - 1 : 0;
     same &= piece[l] == piece[0] && piece[l] < family->pieces;
   }
   chebyshev[0] = splat(1), chebyshev[1] = local;
   for (int j = 2; j < terms; j++) chebyshev[j] = 2 * local * chebyshev[j - 1] - chebyshev[j - 2];
-  FOR(i, 2 * n) values[i] = splat(0);
   if (same) {
     const double *series = family->chebyshev + piece[0] * terms * 2 * n;
-    FOR(j, terms) FOR(i, 2 * n) values[i] += series[j * 2 * n + i] * chebyshev[j];
+    FOR(i, n) {
+      Lanes point = splat(0), weight = splat(0);
+      FOR(j, terms) {
+        point += series[j * 2 * n + i] * chebyshev[j];
+        weight += series[j * 2 * n + n + i] * chebyshev[j];
+      }
+      values[i] = point, values[n + i] = weight;
+    }
   } else
     FOR(l, LANES) {
       const double *series = family->chebyshev + piece[l] * terms * 2 * n;
-      if (piece[l] == family->pieces)
-        FOR(i, 2 * n) values[i][l] = family->laguerre[i] / slope[l];
-      else
-        FOR(j, terms) FOR(i, 2 * n) values[i][l] += series[j * 2 * n + i] * chebyshev[j][l];
+      double own[2 * n];
+      FOR(i, 2 * n) own[i] = piece[l] < family->pieces ? 0 : family->laguerre[i] / slope[l];
+      if (piece[l] < family->pieces)
+        FOR(j, terms) FOR(i, 2 * n) own[i] += series[j * 2 * n + i] * chebyshev[j][l];
+      FOR(i, 2 * n) values[i][l] = own[i];
     }
   FOR(l, LANES) top[l] = exp(top[l]);
   FOR(i, n) points[i] = values[i], weights[i] = top * values[n + i];
@@ -41,9 +52,8 @@ static void box_rule(const Shape *shape, const Lanes *exponent, Rule *rule) {
   FOR(axis, shape->dim) {
     Lanes rise = exponent[1 << axis] - exponent[0];
     gauss_rule(&shape->along, splat(0), magnitude(rise), points, weights);
-    Mask mirrored = rise > 0;
     for (int i = n - 1; i >= 0; i--) {
-      Lanes x = (Lanes)(((Mask)(1 - points[i]) & mirrored) | ((Mask)points[i] & ~mirrored));
+      Lanes x = choose(rise > 0, 1 - points[i], points[i]);
       FOR(q, rule->size) {
         const int to = i * rule->size + q;
         FOR(a, axis) rule->x[a][to] = rule->x[a][q];
@@ -116,13 +126,14 @@ static void add_slab(const Shape *shape, const Point *upper, const Point *lower,
 static void simplex_rule(const Shape *shape, const Lanes *exponent, Rule *rule) {
   const int dim = shape->dim;
   Point v[4] = {0};
-  Lanes level[4], gap[3];
-  FOR(l, LANES) FOR(c, dim + 1) {
-    int rank = 0;
-    FOR(o, dim + 1)
-      rank += exponent[o][l] > exponent[c][l] || (exponent[o][l] == exponent[c][l] && o < c);
-    level[rank][l] = exponent[c][l];
-    if (c) v[rank].x[c - 1][l] = 1;
+  Lanes level[4] = {0}, gap[3];
+  FOR(c, dim + 1) {
+    Mask rank = {0}; /* a true comparison is -1 */
+    FOR(o, dim + 1) rank -= o < c ? exponent[o] >= exponent[c] : exponent[o] > exponent[c];
+    FOR(place, dim + 1) {
+      level[place] = choose(rank == place, exponent[c], level[place]);
+      if (c) v[place].x[c - 1] = choose(rank == place, splat(1), splat(0));
+    }
   }
   /* Breaks ties between corners, far below round-off. */
   FOR(i, dim) gap[i] = (level[i] - level[i + 1]) + 1e-100;
