@@ -11,6 +11,7 @@ from whdg_fenicsx import kernels
 from whdg_fenicsx.data.fields import CellField
 from whdg_fenicsx.local.condensation import Condensation
 from whdg_fenicsx.local.inputs import LocalProblem
+from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import elements, facets, polynomials
 from whdg_fenicsx.reference.exponential import describe_shape
 from whdg_fenicsx.reference.grids import describe_rules
@@ -28,21 +29,30 @@ def _describe_element(
     data_degree: int,
     exact_degree: int,
     plain_degree: int | None,
+    weighted_degree: int,
+    power: int,
 ) -> kernels.Struct:
-    """With no `plain_degree` the rules are fitted to the weight, and exact to `exact_degree`."""
+    """With no `plain_degree` the rules are exact to `exact_degree`.
+
+    Those for the weight are then fitted to it, and in the cell exact to `weighted_degree`.
+    A symmetry's `power` adds to both.
+    """
     facet, flux_degree = facets.facet_type(cell), degree + conservative
     basis = elements.flux_basis(cell, degree, conservative)
     function, axis, polynomial = (index.astype(np.int32) for index in np.nonzero(basis))
     density_size = polynomials.count(cell, degree)
+    exact_degree, weighted_degree = exact_degree + power, weighted_degree + power
     plain = exact_degree if plain_degree is None else plain_degree
     # Where a varying drift turns along a facet, the upwinding vanishes at points of the rule.
     # Enough others must remain to determine the trace.
     facet_degree = (
         max(exact_degree, 2 * degree + 5) if exact_degree > 2 * flux_degree else exact_degree
     )
+    # On facets, the conservative form weighs only a trace times a normal flux.
+    weighted_facet_degree = 2 * degree + power if conservative else facet_degree
     members = {
-        "cell": describe_shape(cell, exact_degree, plain, max(flux_degree, data_degree)),
-        "facet": describe_shape(facet, facet_degree, plain_degree or facet_degree, degree),
+        "cell": describe_shape(cell, weighted_degree, plain, max(flux_degree, data_degree)),
+        "facet": describe_shape(facet, weighted_facet_degree, plain_degree or facet_degree, degree),
         "conservative": conservative,
         "fitted": plain_degree is None,
         "corners": len(basix.geometry(cell)),
@@ -90,6 +100,18 @@ def _coefficients(
     return fields if problem.turning is None else fields | {"turning": problem.turning}
 
 
+def _degree_under_weight(spaces: Spaces, fields: dict[str, CellField]) -> int:
+    """What the coefficients add to the degree of a cell's weighted integrands."""
+    if fields["alpha"].degree or "turning" in fields:
+        # No rule is exact for 1 / α, so it gets as many points as any term.
+        return max(field.degree for field in fields.values())
+    if spaces.conservative:
+        return 0
+    # The drift meets a gradient, which on a simplex is of one degree less.
+    drift_degree = fields["remainder"].degree - polynomials.is_simplex(spaces.cells.type)
+    return max(fields["reaction"].degree, drift_degree)
+
+
 def _amplitudes(problem: LocalProblem, cells: np.ndarray) -> np.ndarray:
     spaces, dual = problem.spaces, problem.profile.dual[cells]
     restrictions = facets.restrictions(spaces.cells.type, spaces.degree, spaces.degree)
@@ -106,6 +128,7 @@ class AffineAssembler:
         reaction = problem.reaction + problem.outer_drift.divergence()
         fields = _coefficients(problem, reaction, cells.affine)
         self._coefficient_degree = max(field.degree for field in fields.values())
+        self._weighted_degree = _degree_under_weight(problem.spaces, fields)
         self._data = _describe_cells(
             problem,
             fields | {"exponent": exponent},
@@ -115,20 +138,23 @@ class AffineAssembler:
             corner_exponent=exponent.at(basix.geometry(cells.type)),
         )
 
-    def _element(self, data_degree: int, exact_degree: int) -> kernels.Struct:
+    def _element(self, data_degree: int, exact_degree: int, weighted_degree: int) -> kernels.Struct:
         problem, spaces = self._problem, self._problem.spaces
         return _describe_element(
             spaces.cells.type,
             spaces.degree,
             spaces.conservative,
             max(data_degree, self._coefficient_degree, problem.weight.exponent.degree),
-            exact_degree + spaces.cells.power,
+            exact_degree,
             None if problem.fitted else problem.quadrature_degree,
+            weighted_degree,
+            spaces.cells.power,
         )
 
     def _operator(self) -> tuple[kernels.Struct, kernels.Struct]:
-        exact_degree = 2 * self._problem.spaces.flux_degree + self._coefficient_degree
-        return self._element(0, exact_degree), self._data
+        mass = 2 * self._problem.spaces.flux_degree
+        degrees = mass + self._coefficient_degree, mass + self._weighted_degree
+        return self._element(0, *degrees), self._data
 
     def tensors(self, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
@@ -150,7 +176,8 @@ class AffineAssembler:
 
     def loads(self, source: CellField, cells: np.ndarray, out: np.ndarray) -> None:
         """See `Assembler`."""
-        element = self._element(source.degree, self._problem.spaces.degree + source.degree)
+        degree = self._problem.spaces.degree + source.degree
+        element = self._element(source.degree, degree, degree)
         field = kernels.Struct("Field", _field(source))
         kernels.call("assemble_loads", element, self._data, field, len(cells), cells, out)
 
@@ -169,7 +196,9 @@ class CurvedAssembler:
         fields["map"] = CellField(cells, cells.degree, cells.offsets)
         self._data_degree = max(field.degree for field in fields.values())
         self._data = _describe_cells(problem, fields)
-        self._element = _describe_element(cells.type, spaces.degree, spaces.conservative, 0, 0, 0)
+        self._element = _describe_element(
+            cells.type, spaces.degree, spaces.conservative, 0, 0, 0, 0, 0
+        )
 
     def _call(self, kernel: str, data_degree: int, *arguments: Any) -> None:
         problem, spaces = self._problem, self._problem.spaces
