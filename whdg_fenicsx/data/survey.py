@@ -63,12 +63,16 @@ class Survey:
 
     def corrects(self, sampled: np.ndarray) -> np.ndarray:
         """The sites in which coefficients [site, component, polynomial] from samples are off."""
-        errors = np.abs(sampled[..., 0] - self.moments[..., 0]).max(axis=1)
-        return self.rough | (self.better & (errors > np.abs(self.moments).max(axis=(1, 2)) / 100))
+        wrong, moments = self.rough.copy(), self.moments[self.better]
+        errors = greatest_by_cell(np.abs(sampled[self.better, :, 0] - moments[..., 0]))
+        wrong[self.better] |= errors > np.abs(moments).max(axis=(1, 2)) / 100
+        return wrong
 
     def mended(self, field: CellField) -> CellField:
         """A projection from samples, with the true moments where those are off."""
-        wrong, values = self.corrects(field.values), field.values.copy()
+        if not (wrong := self.corrects(field.values)).any():
+            return field
+        values = field.values.copy()
         values[wrong] = self.moments[wrong, :, : values.shape[2]]
         return replace(field, values=values)
 
