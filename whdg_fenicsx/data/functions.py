@@ -14,7 +14,12 @@ def filled_function(blank: fem.Function, name: str, cell_values: np.ndarray) -> 
     function, V = blank.copy(), blank.function_space
     function.name = name
     dofs = V.dofmap.list[: len(cell_values)]
-    function.x.array.reshape(-1, V.dofmap.bs)[dofs] = cell_values
+    nodal = function.x.array.reshape(-1, V.dofmap.bs)
+    if np.array_equal(dofs.ravel(), np.arange(dofs.size, dtype=dofs.dtype)):
+        # Usual for a discontinuous space, and several times as fast as indexing.
+        nodal[: dofs.size].reshape(*dofs.shape, V.dofmap.bs)[:] = cell_values
+    else:
+        nodal[dofs] = cell_values
     function.x.scatter_forward()
     return function
 
