@@ -103,12 +103,15 @@ def _kept_table(cell: CellType, degree: int, shape: tuple[int, ...], points: byt
 
 def _tabulate(cell: CellType, degree: int, points: np.ndarray) -> np.ndarray:
     steps, simplex = recurrence(cell, degree), is_simplex(cell)
-    table = np.ones((len(steps), len(points)))
+    table, x = np.empty((len(steps), len(points))), np.ascontiguousarray(points.T)
+    table[0] = 1
+    spans = [1 - x[axis + 1 :].sum(axis=0) if simplex else 1.0 for axis in range(len(x))]
     for i in range(1, len(steps)):
         axis, previous, before = steps[i, :3].astype(int)
         a, b, c = steps[i, 3:]
-        span = 1 - points[:, axis + 1 :].sum(axis=1) if simplex else 1.0
-        table[i] = (a * points[:, axis] + b * span) * table[previous] - c * span**2 * table[before]
+        np.multiply(a * x[axis] + b * spans[axis], table[previous], out=table[i])
+        if c:
+            table[i] -= c * spans[axis] ** 2 * table[before]
     return table
 
 
