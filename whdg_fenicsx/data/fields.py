@@ -103,7 +103,11 @@ class CellField:
 
     def trimmed(self, own: Selection = ALL) -> Self:
         """At the least degree that holds the field in the chosen cells of all ranks."""
-        used = largest(self.cells.comm, np.flatnonzero((self.values != 0)[own].any(axis=(0, 1))))
+        chosen, (count, components, size) = np.zeros(len(self.values), bool), self.values.shape
+        chosen[own] = True
+        # Unlike any(), a product of flags stops at the first cell that has the mode.
+        modes = np.flatnonzero(chosen @ (self.values != 0).reshape(count, components * size)) % size
+        used = largest(self.cells.comm, modes)
         return self.of_degree(
             next(p for p in range(self.degree + 1) if polynomials.count(self.cells.type, p) > used)
         )

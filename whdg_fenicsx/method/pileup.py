@@ -14,7 +14,7 @@ import numpy as np
 
 from whdg_fenicsx.data.facet_quadrature import FacetQuadrature
 from whdg_fenicsx.data.transport import Transport
-from whdg_fenicsx.geometry.cells import Cells
+from whdg_fenicsx.geometry.cells import Cells, times
 from whdg_fenicsx.method.spaces import Spaces
 from whdg_fenicsx.reference import facets, polynomials
 from whdg_fenicsx.support.parallel import anywhere
@@ -67,7 +67,7 @@ def _stopped_at_facets(
 def _squared_widths(cells: Cells, own: np.ndarray) -> np.ndarray:
     """Matrices H [cell, x, x] such that a cell is about √(n·H n) wide along a direction n."""
     corners = basix.geometry(cells.type)
-    spans = cells.jacobian[own] @ (corners - corners.mean(axis=0)).T
+    spans = times(cells.jacobian[own], (corners - corners.mean(axis=0)).T)
     return 4 / len(corners) * spans @ spans.transpose(0, 2, 1)
 
 
@@ -147,7 +147,7 @@ def find_widening(
     alpha, drift = transport.alpha.mean[near], transport.drift.at(basix.geometry(cells.type), near)
 
     def excess(velocities: np.ndarray) -> np.ndarray:
-        squares = np.einsum("cxv,cxy,cyv->cv", velocities, squared_widths, velocities)
+        squares = np.einsum("cxv,cxv->cv", velocities, squared_widths @ velocities)
         return _added_diffusion(np.sqrt(squares.max(axis=1, keepdims=True)) / alpha)
 
     across = sums[near, 2:].reshape(-1, cells.dim, cells.dim)

@@ -64,8 +64,9 @@ def full_weight(transport: Transport) -> Weight:
 
 def share_of(full: Weight, transport: Transport, share: np.ndarray) -> Weight:
     """The weight that keeps a fraction [cell] of the full exponent."""
-    exponent = full.exponent.scaled(share)
-    remainder = full.remainder.scaled(share) + transport.drift.scaled(1 - share)
+    exponent, remainder = full.exponent.scaled(share), full.remainder
+    if (share != 1).any():
+        remainder = remainder.scaled(share) + transport.drift.scaled(1 - share)
     if transport.widening is not None:
         # Under more diffusion, the same weight carries more drift.
         added = transport.widening - np.eye(exponent.cells.dim)
