@@ -167,7 +167,8 @@ INLINED void gram_tiles(Lanes *out, const Lanes *table, const Lanes *weights, si
 /* out[n][n] = the products of the first n rows of a table, summed over the points of w->rule. */
 SHARED void gram(const Work *w, Lanes *out, const Lanes *table, const Lanes *weights, int n) {
   const size_t nq = w->rule.size;
-  if (LANES == 8 && n >= 5 && n != 6) /* AVX-512 has twice the registers */
+  /* The largest tiles that overlap little. Only AVX-512 has the registers for 5 × 5. */
+  if (LANES == 8 && n >= 5 && n != 6)
     gram_tiles(out, table, weights, nq, n, 5);
   else if (n >= 3 && n != 4)
     gram_tiles(out, table, weights, nq, n, 3);
@@ -277,7 +278,8 @@ static void add_constitutive_terms(Work *w, Lanes *tensor, int columns) {
     gram(w, w->resistance, w->table, w->factor, ns);
   FOR(a, w->dim) FOR(b, a + 1) {
     const Lanes metric = narrowed(w, w->axes[a], w->axes[b]);
-    if (any(metric != 0)) add_resistance(w->element, a, b, metric, w->resistance, NULL, tensor, columns);
+    if (any(metric != 0))
+      add_resistance(w->element, a, b, metric, w->resistance, NULL, tensor, columns);
   }
 }
 
@@ -375,8 +377,8 @@ static void varying_penalty(Work *w, Lanes *out) {
 
 /* w->restricted = the first `count` scalar polynomials on a facet, times a symmetric matrix. */
 static void restrict_to_facet(Work *w, int facet, int count, const Lanes *matrix) {
-  const int nt = w->element->trace_size;
-  multiply(w->restricted, nt, w->restriction + facet * nt, w->element->facets * nt, matrix, nt, count, nt, nt);
+  const int nt = w->element->trace_size, stride = w->element->facets * nt;
+  multiply(w->restricted, nt, w->restriction + facet * nt, stride, matrix, nt, count, nt, nt);
 }
 
 /* out[Q][xi], with the given strides, from the moments [scalar][xi] of the scalar polynomials. */
@@ -450,7 +452,7 @@ static void set_facet_terms(Work *w, int facet, Lanes *tensor, int columns) {
   }
 }
 
-/* tau U tested with W on all facets, which is minus that of Uhat for the restrictions of U. */
+/* <tau U, W> on all facets, from the terms -<tau Uhat, W> with the restriction of U for Uhat. */
 static void add_penalty_on_density(Work *w, Lanes *tensor, int columns) {
   const Element *e = w->element;
   const int nj = e->flux_size, nu = e->density_size, traces = e->facets * e->trace_size;
@@ -535,7 +537,8 @@ static void integrate_source(Work *w, const Lanes *source, int size, int polynom
   FOR(u, nu) w->product[u] = splat(0);
   for (int first = 0; first < whole.size; first += step) {
     const int nq = MIN(step, whole.size - first);
-    w->rule = (Rule){nq, {whole.x[0] + first, whole.x[1] + first, whole.x[2] + first}, whole.weights + first};
+    w->rule.size = nq, w->rule.weights = whole.weights + first;
+    FOR(x, 3) w->rule.x[x] = whole.x[x] + first;
     finish_rule(w, weighted, w->volume, polynomials);
     evaluate(w, source, size);
     FOR(q, nq) w->values[q] *= w->rule.weights[q];

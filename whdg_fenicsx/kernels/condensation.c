@@ -121,7 +121,8 @@ INLINED void update_row(Lanes *to, const Lanes *from, const Lanes *factors, cons
 INLINED void solve_panel(Lanes *tensor, int rows, int columns, int local, const Pattern *p,
                          Lanes *panel, int from, int width) {
   FOR(i, local)
-    update_row(panel + i * width, &AT(i, from), &AT(i, 0), panel, width, p[i].columns, p[i].below, width);
+    update_row(panel + i * width, &AT(i, from), &AT(i, 0), panel, width, p[i].columns,
+               p[i].below, width);
   for (int i = local - 1; i >= 0; i--) {
     Lanes row[WIDEST];
     const Lanes reciprocal = AT(i, i);

@@ -71,6 +71,7 @@ def condensed_batches(
         if isinstance(assembler, RestAssembler):
             plain, rest = assembler.plain, assembler.vectors
         if isinstance(plain, AffineAssembler) and not reordered and out is not None:
+            # One kernel does it all, and needs no batches.
             plain.condense(condensation, rest, alike, out)
             yield alike, out
             continue

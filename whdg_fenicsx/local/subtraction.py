@@ -32,7 +32,12 @@ class Subtraction:
 
 
 class RestAssembler:
-    """An `Assembler` whose transport terms act on x - amplitude(x) e, as `forms.py` says."""
+    """An `Assembler` whose transport terms act on x - amplitude(x) e, as `forms.py` says.
+
+    Attributes:
+        plain: That of the terms themselves.
+        vectors: Those of the `Subtraction`, as the kernels take them.
+    """
 
     def __init__(self, plain: Assembler, subtraction: Subtraction) -> None:
         self.plain = plain
