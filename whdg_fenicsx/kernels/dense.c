@@ -12,8 +12,7 @@ typedef struct {
 /* A tile fills the registers, DEPTH rows of it the first cache, and a BAND the second. */
 enum { ROWS = LANES, VECTORS = 3, DEPTH = 128, BAND = 384 };
 
-static inline __attribute__((always_inline)) void update_strip(const Dense *m, Span rows, int column,
-                                                               Span inner, int vectors) {
+INLINED void update_strip(const Dense *m, Span rows, int column, Span inner, int vectors) {
   const int depth = inner.to - inner.from;
   Lanes right[DEPTH][VECTORS];
   FOR(k, depth) FOR(v, vectors) right[k][v] = VECTOR(inner.from + k, column + v * LANES);

@@ -1,7 +1,6 @@
 /* A subdomain's block matrix, its product and its incomplete factors; see smoother.py. */
 #include "lanes.h"
 
-#define INLINE static inline __attribute__((always_inline))
 /* The usual sizes of a block get code of their own. */
 #define WITH_SIZE(size, function, ...)                                                          \
   (size == 1 ? function(1, __VA_ARGS__) : size == 3 ? function(3, __VA_ARGS__)                  \
@@ -13,7 +12,7 @@ enum { NONE = -1 };
  * are computed from whatever follows, and dropped. */
 typedef double Four __attribute__((vector_size(32), aligned(8)));
 
-INLINE Four times(int n, const double *block, int row, const double *x) {
+INLINED Four times(int n, const double *block, int row, const double *x) {
   Four sum = *(const Four *)(block + row) * x[0];
   for (int j = 1; j < n; j++) sum += *(const Four *)(block + j * n + row) * x[j];
   return sum;
@@ -51,7 +50,7 @@ static int list_couplings(int facet, const int *sides, int per_cell, const int *
   return count;
 }
 
-INLINE void transpose(int n, double *restrict block, const double *from, size_t stride, double factor) {
+INLINED void transpose(int n, double *restrict block, const double *from, size_t stride, double factor) {
   FOR(i, n) FOR(j, n) block[j * n + i] = factor * from[i * stride + j];
 }
 
@@ -94,7 +93,7 @@ int assemble_blocks(Blocks *m, const CellMatrices *matrices, int own, const int 
 }
 
 /* Gauss-Jordan, with columns swapped for the largest pivot. */
-INLINE void invert(int n, double *block) {
+INLINED void invert(int n, double *block) {
   double work[n][2 * n];
   FOR(j, n) FOR(i, n) work[j][i] = block[j * n + i], work[j][n + i] = i == j;
   FOR(k, n) {
@@ -113,7 +112,7 @@ INLINE void invert(int n, double *block) {
   FOR(j, n) FOR(i, n) block[j * n + i] = work[j][n + i];
 }
 
-INLINE void factorise_rows(int n, const Blocks *m, const double *matrix, double *factors, int *at) {
+INLINED void factorise_rows(int n, const Blocks *m, const double *matrix, double *factors, int *at) {
   const int *upper = m->starts + m->count;
   const size_t area = n * n;
   FOR(row, m->count) {
@@ -163,17 +162,17 @@ typedef struct {
   double *own, *foreign;
 } Vector;
 
-INLINE double *entry(int n, const Blocks *m, Vector v, size_t facet) {
+INLINED double *entry(int n, const Blocks *m, Vector v, size_t facet) {
   return facet < (size_t)m->owned ? v.own + facet * n : v.foreign + (facet - m->owned) * n;
 }
 
-INLINE Four row_times(int n, const Blocks *m, const double *blocks, int from, int to, int i, Vector x) {
+INLINED Four row_times(int n, const Blocks *m, const double *blocks, int from, int to, int i, Vector x) {
   Four sum = {0};
   for (size_t k = from; k < (size_t)to; k++) sum += times(n, blocks + k * n * n, i, entry(n, m, x, m->columns[k]));
   return sum;
 }
 
-INLINE void multiply_rows(int n, const Blocks *m, const double *blocks, Vector x, Vector y) {
+INLINED void multiply_rows(int n, const Blocks *m, const double *blocks, Vector x, Vector y) {
   const int *lower = m->starts, *upper = m->starts + m->count;
   FOR(row, m->count) EACH_FOUR(i, n) {
     const Four sum = row_times(n, m, blocks, lower[row], lower[row + 1], i, x) +
@@ -183,7 +182,7 @@ INLINE void multiply_rows(int n, const Blocks *m, const double *blocks, Vector x
   }
 }
 
-INLINE void sweep_rows(int n, const Blocks *m, const double *factors, Vector rhs, Vector x) {
+INLINED void sweep_rows(int n, const Blocks *m, const double *factors, Vector rhs, Vector x) {
   const int *lower = m->starts, *upper = m->starts + m->count;
   double left[n];
   FOR(row, m->count) {
