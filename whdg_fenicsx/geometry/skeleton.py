@@ -8,6 +8,7 @@ from dolfinx import common, la
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.reference import facets
+from whdg_fenicsx.support.delivery import Delivery
 from whdg_fenicsx.support.parallel import anywhere
 
 if TYPE_CHECKING:
@@ -160,14 +161,14 @@ class Skeleton:
 
     def greatest_over_ranks(self, values: np.ndarray) -> np.ndarray:
         """By facet, the greater value of the two ranks whose cells share it. -inf is none."""
-        mine = np.zeros((self.count, 1), dtype=bool)
+        mine = np.zeros(self.count, dtype=bool)
         mine[self.cell_facets] = True
-        # Each of the two writes to a column of its own, so that their sum changes no bit.
-        ranks = self.sum_over_ranks(mine * np.array([1.0, self.comm.rank]))
-        column = self.comm.rank * ranks[:, :1] > ranks[:, 1:]
-        own = (mine & (values > -np.inf)[:, None]) & (column == np.array([False, True]))
-        both = self.sum_over_ranks(np.hstack([own, np.where(own, values[:, None], 0.0)]))
-        return np.where(both[:, :2] > 0, both[:, 2:], -np.inf).max(axis=1)
+        greatest = np.where(mine & (values > -np.inf), values, -np.inf)
+        to_owners = Delivery(self.comm, self.index_map.owners)
+        shared = to_owners.send(self.index_map.ghosts) - self.index_map.local_range[0]
+        np.maximum.at(greatest, shared, to_owners.send(greatest[self.owned :]))
+        greatest[self.owned :] = to_owners.reply(greatest[shared])
+        return greatest
 
     def passes_to(self, ends: np.ndarray, heights: np.ndarray) -> np.ndarray:
         """By facet, the least height [cell] on the highest path to any of the ends, or -inf.
