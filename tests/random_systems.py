@@ -8,7 +8,7 @@ from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.trace.bisection import bisect
 from whdg_fenicsx.trace.dissection import Dissection
-from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.elimination import CellMatrices
 
 
 def dissection_error(msh, block, leaf, on_vertices, seed):

@@ -17,7 +17,7 @@ from whdg_fenicsx.geometry.cells import Cells
 from whdg_fenicsx.geometry.skeleton import Skeleton
 from whdg_fenicsx.trace.bisection import Tree, bisect
 from whdg_fenicsx.trace.dissection import Dissection
-from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.elimination import CellMatrices
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.smoother import SweptMatrix, couplings_of, elimination_order
 

@@ -1,4 +1,4 @@
-/* Static condensation, carried on through a tree of ever larger parts; see fronts.py. */
+/* Static condensation, carried on through a tree of ever larger parts; see elimination.py. */
 #include "dense.h"
 
 #ifdef __SSE2__

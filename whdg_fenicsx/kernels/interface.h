@@ -241,7 +241,7 @@ void spread_from(int cells, int per_cell, const int *neighbours, int start, int 
 int bisect_cells(int cells, int per_cell, int *neighbours, int count, int *sequences, int leaf,
                  int *parts, int *ends, int *sizes, int *parents);
 
-/* See fronts.py. */
+/* See elimination.py. */
 typedef struct {
   int parts, width, block;
   const int *order, *ends, *parents; /* the tree */

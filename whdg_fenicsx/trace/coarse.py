@@ -12,7 +12,7 @@ from whdg_fenicsx.support.parallel import anywhere
 from whdg_fenicsx.trace.basins import find_basins
 from whdg_fenicsx.trace.bisection import Tree
 from whdg_fenicsx.trace.dissection import Dissection
-from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.elimination import CellMatrices
 from whdg_fenicsx.trace.smoother import SweptMatrix
 
 _UNSTABILISED, _ALONG_THE_FLOW, _UPWINDED = range(3)

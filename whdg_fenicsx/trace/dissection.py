@@ -12,7 +12,7 @@ from whdg_fenicsx.support.delivery import Delivery
 from whdg_fenicsx.support.memory import free_bytes
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 from whdg_fenicsx.trace.bisection import Tree
-from whdg_fenicsx.trace.fronts import CellMatrices, Fronts
+from whdg_fenicsx.trace.elimination import CellMatrices, Fronts
 
 _TAG = 1973
 _SURELY_FREE_BYTES = 1e8

@@ -15,7 +15,7 @@ from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.elimination import CellMatrices
 from whdg_fenicsx.trace.matrix import petsc_comm
 from whdg_fenicsx.trace.options import SolverOptions
 from whdg_fenicsx.trace.rows import FacetBlocks

@@ -10,7 +10,7 @@ from whdg_fenicsx.support.errors import SolverError
 from whdg_fenicsx.support.parallel import largest
 from whdg_fenicsx.trace.bisection import Tree
 from whdg_fenicsx.trace.dissection import Dissection
-from whdg_fenicsx.trace.fronts import CellMatrices
+from whdg_fenicsx.trace.elimination import CellMatrices
 from whdg_fenicsx.trace.rows import FacetBlocks, TraceRows, in_cells
 
 
