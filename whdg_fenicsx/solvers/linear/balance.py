@@ -19,6 +19,15 @@ from whdg_fenicsx.support.parallel import largest
 _NEGLIGIBLE = 1e-7
 
 
+def _net(outflows: np.ndarray) -> np.ndarray:
+    """By Knuth's exact sums. A long step would multiply the round-off of a flow that passes by."""
+    net, lost = outflows[:, 0], 0.0
+    for term in outflows.T[1:]:
+        added = (rounded := net + term) - net
+        net, lost = rounded, lost + (net - (rounded - added)) + (term - added)
+    return net + lost
+
+
 def balanced(
     operator: Operator, state: State, unforced: np.ndarray, reaction: CellField, length: float
 ) -> State:
@@ -36,7 +45,7 @@ def balanced(
     room = capacity.physical_mean() if capacity else 1.0
     while True:
         loss = state.density.physical_mean(reaction)
-        means = unforced - length * (loss + state.matched_outflows().sum(axis=1) / cells.volume)
+        means = unforced - length * (loss + _net(state.matched_outflows()) / cells.volume)
         defect = means - state.density.physical_mean(capacity)
         negligible = _NEGLIGIBLE * largest(cells.comm, np.abs(state.density.values))
         if largest(cells.comm, np.abs(defect / room)) <= negligible:
