@@ -34,7 +34,7 @@ bench-speed: .venv-peers/installed
 	@$(call setup,gmsh) && "$$py" benchmarks/speed.py $(PEERS)
 
 bench-hard: .venv-peers/installed
-	@$(call setup,gmsh) && "$$py" benchmarks/hard.py $(PEERS)
+	@$(call setup,gmsh) && "$$py" benchmarks/hard.py $(PEERS) && "$$py" benchmarks/awkward.py
 
 bench-curved:
 	@$(call setup,gmsh) && "$$py" benchmarks/curved.py
