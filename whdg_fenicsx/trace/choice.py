@@ -102,6 +102,15 @@ class Choice:
             return exact
         return algebraic + exact if cost + _SOLVE < otherwise else algebraic
 
+    def _break_even(self) -> float:
+        """The cost up to which a factorisation goes first."""
+        is_flat = self.spaces.cells.dim == 2
+        # At degree 0 in 2D, the coarse problem costs nearly as much as the whole.
+        if self.options.reused or (is_flat and self.spaces.degree == 0):
+            return _SOLVES
+        # In 2D an iteration has one sweep where 3D has two.
+        return _SOLVE // 2 if is_flat else _SOLVE
+
     def resorts(self) -> list[Resort]:
         """From the quickest to the surest."""
         spaces, options = self.spaces, self.options
@@ -113,6 +122,6 @@ class Choice:
             tree = bisect(spaces.skeleton, max(_LEAF_UNKNOWNS // per_cell, 1))
             direct = [] if options.chooses_solver else self._factorisations(tree)
         cost = direct[0].cost if direct else np.inf
-        if cost <= (_SOLVES if options.reused else _SOLVE) and direct[0].pays_off:
+        if cost <= self._break_even() and direct[0].pays_off:
             return direct
         return self._iterations(tree, cost) + direct
