@@ -36,3 +36,24 @@ class Delivery:
         places[self._order] = np.arange(self._count)
         arrived = self._exchange(np.ascontiguousarray(answers), self._received, self._sent)
         return np.take(arrived, places, axis=0)
+
+
+class LocalNumbering:
+    """Of names over all ranks: first all that this rank owns, then the others that it has.
+
+    Attributes:
+        numbers: One for each of the names. A name of -1 stays so.
+        foreign: The names that others own, in their order here.
+        to_owners: Takes a row for each of those to its owner.
+        wanted: For each row that arrives there, the number that it is meant for.
+    """
+
+    def __init__(self, comm: MPI.Comm, names: np.ndarray, owned: range) -> None:
+        is_foreign = (names >= 0) & ((names < owned.start) | (names >= owned.stop))
+        foreign, places = np.unique(names[is_foreign], return_inverse=True)
+        self.foreign: np.ndarray = foreign.astype(int)
+        self.numbers: np.ndarray = np.maximum(names - owned.start, -1).astype(np.int32)
+        self.numbers[is_foreign] = len(owned) + places
+        owners = np.searchsorted(comm.allgather(owned.stop), self.foreign, "right")
+        self.to_owners = Delivery(comm, owners)
+        self.wanted = self.to_owners.send(self.foreign) - owned.start

@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from whdg_fenicsx.support.delivery import Delivery
+from whdg_fenicsx.support.delivery import LocalNumbering
 from whdg_fenicsx.support.memory import free_bytes
 from whdg_fenicsx.support.parallel import anywhere, collectively, largest
 from whdg_fenicsx.trace.bisection import Tree
@@ -85,15 +85,10 @@ class Dissection:
         comm, all_names = self._comm, np.arange(owned.start, owned.stop)
         ranks = np.ones(len(owned), dtype=int)
         if comm.size > 1:
-            is_foreign = (names >= 0) & ((names < owned.start) | (names >= owned.stop))
-            ghosts, places = np.unique(names[is_foreign], return_inverse=True)
-            names = np.maximum(names - owned.start, -1)
-            names[is_foreign] = len(owned) + places
-            delivery = Delivery(comm, np.searchsorted(comm.allgather(owned.stop), ghosts, "right"))
-            wanted = delivery.send(ghosts.astype(int)) - owned.start
-            ranks += np.bincount(wanted, minlength=len(owned))
-            ranks = np.append(ranks, delivery.reply(ranks[wanted]))
-            all_names = np.append(all_names, ghosts)
+            local = LocalNumbering(comm, names, owned)
+            ranks += np.bincount(local.wanted, minlength=len(owned))
+            ranks = np.append(ranks, local.to_owners.reply(ranks[local.wanted]))
+            names, all_names = local.numbers, np.append(all_names, local.foreign)
         shared = np.stack([all_names, ranks, np.ones_like(ranks)], axis=1)
         return names.astype(np.int32, copy=False), shared
 

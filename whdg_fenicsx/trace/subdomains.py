@@ -11,7 +11,7 @@ from petsc4py import PETSc
 
 from whdg_fenicsx import kernels
 from whdg_fenicsx.geometry.skeleton import Skeleton
-from whdg_fenicsx.support.delivery import Delivery
+from whdg_fenicsx.support.delivery import Delivery, LocalNumbering
 from whdg_fenicsx.support.parallel import anywhere, total, totals
 from whdg_fenicsx.trace.options import SolverOptions
 
@@ -35,19 +35,17 @@ class Subdomain:
         self, skeleton: Skeleton, cells: np.ndarray, ranks: np.ndarray, keepers: np.ndarray
     ) -> None:
         """Each of the cells goes to its rank. `keepers` are ranks [cell, local facet]."""
-        comm, (start, stop) = skeleton.comm, skeleton.index_map.local_range
+        comm, owned = skeleton.comm, range(*skeleton.index_map.local_range)
         self._owned, self._is_whole, stays = skeleton.owned, comm.size == 1, ranks == comm.rank
         self.staying, self._leaving = cells[stays].astype(np.int32), cells[~stays]
         self._guests = Delivery(comm, ranks[~stays])
         names = self.by_cell(skeleton.global_facets[skeleton.cell_facets])
-        is_foreign = (names < start) | (names >= stop)
-        self.foreign, places = np.unique(names[is_foreign], return_inverse=True)
-        self.cell_facets = (names - start).astype(np.int32)
-        self.cell_facets[is_foreign] = self._owned + places
-        self.keeps = np.empty(len(self.foreign), dtype=bool)
-        self.keeps[places] = self.by_cell(keepers)[is_foreign] == comm.rank
-        self._owners = Delivery(comm, np.searchsorted(comm.allgather(stop), self.foreign, "right"))
-        self._wanted = self._owners.send(self.foreign.astype(int)) - start
+        local = LocalNumbering(comm, names, owned)
+        self.cell_facets, self.foreign = local.numbers, local.foreign
+        self._owners, self._wanted = local.to_owners, local.wanted
+        keeps = np.empty(self._owned + len(self.foreign), dtype=bool)
+        keeps[self.cell_facets] = self.by_cell(keepers) == comm.rank
+        self.keeps = keeps[self._owned :]
 
     def of_guests(self, values: np.ndarray) -> np.ndarray:
         """From values by cell of the mesh. Collective, like the others."""
